@@ -1,0 +1,3 @@
+//! The command that starts, shows and administers a Picket cluster.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! Picket's data commands and the write path that they share.

@@ -1,0 +1,1 @@
+//! Picket's keyspace and its value types.

@@ -1,0 +1,1 @@
+//! Picket's Lua 5.1 sandbox for scripts and functions.

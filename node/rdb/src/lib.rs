@@ -1,0 +1,1 @@
+//! The RDB and AOF file formats.

@@ -1,0 +1,3 @@
+//! Picket's data node.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! What Picket's programs share: RESP, key slots and configuration syntax.

@@ -1,0 +1,3 @@
+//! Picket's slot-aware proxy.
+
+fn main() {}

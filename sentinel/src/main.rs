@@ -1,0 +1,3 @@
+//! Picket's sentinel: failure detection, failover and placement over Raft.
+
+fn main() {}
