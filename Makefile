@@ -1,0 +1,44 @@
+# `run` and `test` need only Rust and a C compiler. The other targets install what they need, on Debian or Ubuntu.
+
+CARGO ?= cargo
+# Passed on: `make run ARGS='--shards 1'`, `make test ARGS=expiry`, `make bench ARGS='memory --rounds 1'`.
+ARGS ?=
+
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+PEERS := $(or $(PICKET_TEST_PEERS),$(HOME)/.cache/picket-peers)
+PROGRAMS := -p picket -p picket-node -p picket-sentinel -p picket-proxy
+
+.PHONY: help run test lint interop chaos containers bench dist build release peers
+
+help: ## List these targets
+	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "make %-11s %s\n", $$1, $$2 }' Makefile
+
+run: release ## Start a cluster on this machine
+	@exec $(TARGET)/release/picket up $(ARGS)
+
+test: build ## Run the unit, property, simulation and black-box tests
+	$(CARGO) test --locked --workspace --no-fail-fast $(ARGS)
+
+lint: peers ## Check the Rust, Python and shell sources
+	$(CARGO) fmt --all --check
+	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
+	$(CARGO) clippy --locked --workspace --test '*' -- -D warnings
+	$(PEERS)/bin/ruff check .
+	$(PEERS)/bin/ruff format --check .
+	$(PEERS)/bin/shellcheck .ci/run $$(git ls-files '*.sh')
+
+interop: build peers ## Test against real Valkey and Redis servers, clients and tools
+	$(CARGO) test --locked --workspace --test interop $(ARGS)
+
+bench: peers ## Measure Picket beside Valkey and Redis
+	$(CARGO) build --locked --release $(PROGRAMS) -p picket-tests
+	$(TARGET)/release/picket-bench $(ARGS)
+
+build:
+	$(CARGO) build --locked --workspace
+
+release:
+	$(CARGO) build --locked --release $(PROGRAMS)
+
+peers:
+	@tests/interop/install.sh

@@ -1,0 +1,5 @@
+//! Picket with real peers, stock clients and tools. Run by `make interop`, which installs them.
+
+mod cluster_clients;
+mod peers;
+mod tools;
