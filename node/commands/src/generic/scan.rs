@@ -1,0 +1,124 @@
+//! Listing keys.
+
+use picket_keyspace::{Entry, KeyList};
+use picket_proto::glob;
+use picket_proto::number::parse_u64;
+
+use super::ALL_SHARDS;
+use crate::Category::{Dangerous, Keyspace};
+use crate::Flag::ReadOnly;
+use crate::{Args, DataCommand, Db, Error, Reply, excerpt};
+
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::new("keys", 2, keys)
+        .flags(&[ReadOnly])
+        .categories(&[Keyspace, Dangerous])
+        .tips(&[ALL_SHARDS, "nondeterministic_output_order"])
+        .summary("Lists every key that matches a pattern, in one go."),
+    DataCommand::new("scan", -2, scan)
+        .flags(&[ReadOnly])
+        .tips(&["nondeterministic_output", "request_policy:special", "response_policy:special"])
+        .summary("Lists the keys a few at a time."),
+    DataCommand::new("randomkey", 1, randomkey)
+        .flags(&[ReadOnly])
+        .tips(&[ALL_SHARDS, "response_policy:special", "nondeterministic_output"])
+        .summary("Picks a key at random."),
+];
+
+const TYPE_NAMES: [&str; 6] = ["string", "list", "set", "zset", "hash", "stream"];
+
+fn matches(pattern: &[u8], entry: &Entry) -> bool {
+    pattern == b"*" || glob::matches(pattern, entry.key())
+}
+
+fn keys(db: &mut Db, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    let entries = db.keyspace().entries(db.selected());
+    let (header, mut len) = (reply.defer(), 0);
+    for entry in entries.filter(|entry| db.is_visible(entry) && matches(&args[1], entry)) {
+        reply.bulk(entry.key());
+        len += 1;
+    }
+    reply.finish_array(header, len);
+    Ok(())
+}
+
+struct ScanOptions<'a> {
+    pattern: &'a [u8],
+    count: usize,
+    type_name: Option<&'static str>,
+}
+
+impl<'a> ScanOptions<'a> {
+    fn parse(args: Args<'a>) -> Result<Self, Error> {
+        let (mut rest, mut options) = (args.rest(2), Self { pattern: b"*", count: 10, type_name: None });
+        while !rest.is_empty() {
+            if rest.option("match", 1) {
+                options.pattern = rest.value()?;
+            } else if rest.option("count", 1) {
+                options.count =
+                    usize::try_from(rest.integer()?).ok().filter(|count| *count > 0).ok_or(Error::SYNTAX)?;
+            } else if rest.option("type", 1) {
+                let wanted = rest.value()?;
+                let known = TYPE_NAMES.into_iter().find(|name| wanted.eq_ignore_ascii_case(name.as_bytes()));
+                options.type_name =
+                    Some(known.ok_or_else(|| format!("ERR unknown type name '{}'", excerpt(wanted)))?);
+            } else if rest.flag("novalues") {
+                return Err(Error::new("ERR NOVALUES option can only be used in HSCAN"));
+            } else if rest.flag("noscores") {
+                return Err(Error::new("ERR NOSCORES option can only be used in ZSCAN"));
+            } else {
+                return Err(Error::SYNTAX);
+            }
+        }
+        Ok(options)
+    }
+
+    fn admit(&self, entry: &Entry) -> bool {
+        self.type_name.is_none_or(|name| entry.value().type_name() == name) && matches(self.pattern, entry)
+    }
+}
+
+fn scan(db: &mut Db, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    /// Bounds a call that meets only empty buckets.
+    const MAX_BUCKETS_PER_KEY: usize = 10;
+    let mut cursor = parse_u64(&args[1]).ok_or(Error::new("ERR invalid cursor"))?;
+    let options = ScanOptions::parse(args)?;
+    let (mut found, mut expired, mut examined) = (Vec::new(), KeyList::default(), 0);
+    for _ in 0..options.count.saturating_mul(MAX_BUCKETS_PER_KEY) {
+        cursor = db.keyspace().scan(db.selected(), cursor, |_, entry| {
+            examined += 1;
+            match options.admit(entry) {
+                true if db.is_visible(entry) => found.push(entry.key()),
+                true => expired.push(db.key(entry.key())),
+                false => {}
+            }
+        });
+        if cursor == 0 || examined >= options.count {
+            break;
+        }
+    }
+    reply.array(2);
+    reply.bulk_integer(cursor);
+    reply.bulks(found);
+    for key in expired.iter() {
+        db.expire_for_read(key);
+    }
+    Ok(())
+}
+
+fn randomkey(db: &mut Db, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    /// A node that may not delete could otherwise search for ever among keys that have all expired.
+    const MAX_HIDDEN_PICKS: usize = 100;
+    let (mut rng, mut hidden_picks) = (db.rng(), 0);
+    while let Some(entry) = db.keyspace().random(db.selected(), &mut rng) {
+        if db.is_visible(entry) || hidden_picks == MAX_HIDDEN_PICKS {
+            reply.bulk(entry.key());
+            return Ok(());
+        }
+        let name = entry.key().to_vec();
+        db.expire_for_read(db.key(&name));
+        hidden_picks += usize::from(!db.may_delete_expired());
+    }
+    reply.null();
+    Ok(())
+}
