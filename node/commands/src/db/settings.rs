@@ -1,9 +1,12 @@
 //! The settings that data commands go by.
 
+use picket_keyspace::Limits;
+
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
     /// `proto-max-bulk-len`
     pub max_string_len: usize,
+    pub limits: Limits,
     pub hll_sparse_max_bytes: usize,
     pub stream_node_max_entries: usize,
     pub stream_node_max_bytes: usize,
@@ -14,6 +17,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             max_string_len: 512 << 20,
+            limits: Limits::default(),
             hll_sparse_max_bytes: 3000,
             stream_node_max_entries: 100,
             stream_node_max_bytes: 4096,

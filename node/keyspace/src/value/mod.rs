@@ -243,5 +243,9 @@ impl<T: ValueType> Describe for T {
 
 value_types! {
     String(Str) as [u8],
+    List(crate::List) as crate::List,
+    Hash(crate::Hash) as crate::Hash,
+    Set(crate::Set) as crate::Set,
+    SortedSet(crate::SortedSet) as crate::SortedSet,
     Extension(Box<dyn Extension>) as Box<dyn Extension>,
 }
