@@ -1,10 +1,17 @@
 //! The commands that read and write data, and the one write path that they share. No sockets here.
 
 mod args;
+mod collection;
 pub mod command;
 mod db;
 mod error;
 mod generic;
+mod geo;
+mod hash;
+mod list;
+mod set;
+mod sort;
+mod zset;
 
 pub use args::{Args, HashedKey, OwnedArgs, Rest};
 pub use command::{Category, Command, Flag, Flags, Group, KeyFlag, KeyFlags, KeyPositions, Keys, Spec};
@@ -25,5 +32,17 @@ pub const FAMILIES: &[(Group, &[DataCommand])] = &[
     (Group::Generic, generic::expire::COMMANDS),
     (Group::Generic, generic::scan::COMMANDS),
     (Group::Generic, generic::object::COMMANDS),
+    (Group::Generic, sort::COMMANDS),
+    (Group::List, list::COMMANDS),
+    (Group::List, list::POP_COMMANDS),
+    (Group::Hash, hash::COMMANDS),
+    (Group::Hash, hash::DEADLINE_COMMANDS),
+    (Group::Set, set::COMMANDS),
+    (Group::Set, set::ALGEBRA_COMMANDS),
+    (Group::SortedSet, zset::COMMANDS),
+    (Group::SortedSet, zset::RANGE_COMMANDS),
+    (Group::SortedSet, zset::POP_COMMANDS),
+    (Group::SortedSet, zset::ALGEBRA_COMMANDS),
+    (Group::Geo, geo::COMMANDS),
     (Group::Server, generic::databases::COMMANDS),
 ];

@@ -95,6 +95,7 @@ impl Db {
         if self.has_expired(key) {
             self.delete_expired(key);
         } else {
+            crate::hash::expire_fields(self, key);
             self.keyspace.reschedule(self.selected, key);
         }
     }

@@ -12,7 +12,7 @@ mod read;
 mod settings;
 mod write;
 
-use picket_keyspace::{Key, Keyspace, Layout, Sweep};
+use picket_keyspace::{Key, Keyspace, Layout, Limits, Sweep};
 use picket_proto::slot::Slot;
 use rand::rngs::SmallRng;
 use rand::{RngCore, SeedableRng};
@@ -72,6 +72,7 @@ pub struct Db {
     journal: Journal,
     is_replicating: bool,
     effects: Effects,
+    may_read_any_key: bool,
     may_block: bool,
     block: Option<Block>,
     expiry_sweep: Sweep,
@@ -92,6 +93,7 @@ impl Db {
             journal: Journal::default(),
             is_replicating: false,
             effects: Effects::default(),
+            may_read_any_key: true,
             may_block: false,
             block: None,
             expiry_sweep: Sweep::default(),
@@ -178,6 +180,21 @@ impl Db {
     #[inline]
     pub fn settings(&self) -> &Settings {
         &self.settings
+    }
+
+    #[inline]
+    pub fn limits(&self) -> Limits {
+        self.settings.limits
+    }
+
+    /// Whether the user may read keys that the command does not name, as `SORT`'s patterns do.
+    pub fn may_read_any_key(&self) -> bool {
+        self.may_read_any_key
+    }
+
+    #[inline]
+    pub fn set_may_read_any_key(&mut self, may_read: bool) {
+        self.may_read_any_key = may_read;
     }
 
     pub fn settings_mut(&mut self) -> &mut Settings {

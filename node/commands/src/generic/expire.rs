@@ -1,5 +1,7 @@
 //! Setting and reading when keys expire.
 
+use std::ops::Range;
+
 use picket_keyspace::Entry;
 
 use crate::Flag::{Fast, ReadOnly, Write};
@@ -41,7 +43,7 @@ pub const COMMANDS: &[DataCommand] = &[
 ];
 
 #[derive(Default)]
-struct Conditions {
+pub(crate) struct Conditions {
     nx: bool,
     xx: bool,
     gt: bool,
@@ -49,9 +51,9 @@ struct Conditions {
 }
 
 impl Conditions {
-    fn parse(args: Args<'_>) -> Result<Self, Error> {
+    pub fn parse(args: Args<'_>, indices: Range<usize>) -> Result<Self, Error> {
         let mut given = Self::default();
-        for index in 3..args.len() {
+        for index in indices {
             let flags =
                 [("nx", &mut given.nx), ("xx", &mut given.xx), ("gt", &mut given.gt), ("lt", &mut given.lt)];
             let flag = flags.into_iter().find(|(word, _)| args.is(index, word));
@@ -67,7 +69,7 @@ impl Conditions {
     }
 
     /// A key without an expiry counts as expiring later than any time.
-    fn allow(&self, current: Option<u64>, new: u64) -> bool {
+    pub fn allow(&self, current: Option<u64>, new: u64) -> bool {
         match current {
             None => !self.xx && !self.gt,
             Some(current) => !self.nx && (!self.gt || new > current) && (!self.lt || new < current),
@@ -84,7 +86,7 @@ fn expire<const UNIT_MS: i64, const IS_FROM_NOW: bool>(
     args: Args<'_>,
     reply: &mut Reply<'_>,
 ) -> Result<(), Error> {
-    let (key, conditions) = (args.key(1), Conditions::parse(args)?);
+    let (key, conditions) = (args.key(1), Conditions::parse(args, 3..args.len())?);
     let span_ms = args.integer(2)?.checked_mul(UNIT_MS);
     let time = span_ms.and_then(|span_ms| span_ms.checked_add_unsigned(origin_ms::<IS_FROM_NOW>(db)));
     let invalid =
