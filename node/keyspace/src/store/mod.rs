@@ -138,6 +138,16 @@ impl Keyspace {
         self.databases[db].overhead()
     }
 
+    /// Memory that whole-database tables hold only until they have been resized. A slot's table is too
+    /// small to matter.
+    pub fn transient_bytes(&self) -> usize {
+        let of = |database: &Database| match &database.shards[..] {
+            [only] => only.table.transient_bytes(),
+            _ => 0,
+        };
+        self.databases.iter().map(of).sum()
+    }
+
     #[inline]
     pub fn get(&self, db: usize, key: Key<'_>) -> Option<&Entry> {
         self.databases[db].get(key)

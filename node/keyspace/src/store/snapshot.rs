@@ -153,7 +153,8 @@ impl Deferred {
     fn release(self, disposal: &Disposal) {
         drop(self.pieces);
         if let Some(value) = Arc::into_inner(self.value) {
-            disposal.collect(value, 1);
+            let bytes = value.value().heap_bytes();
+            disposal.collect(value, 1, bytes);
         }
     }
 }

@@ -175,6 +175,11 @@ impl<T: Item> Table<T> {
         self.resize.is_some()
     }
 
+    /// The part of [`Table::heap_bytes`] that goes when the present resize is over.
+    pub fn transient_bytes(&self) -> usize {
+        if self.is_resizing() { size_of_val(&*self.buckets) } else { 0 }
+    }
+
     /// Does a bounded part of a resize, if one is under way or due. Writes call this by themselves.
     pub fn resize_step(&mut self) {
         let Some(mut resize) = self.resize.take().or_else(|| self.plan_resize()) else { return };
