@@ -25,10 +25,18 @@ lint: peers ## Check the Rust, Python and shell sources
 	$(CARGO) clippy --locked --workspace --test '*' -- -D warnings
 	$(PEERS)/bin/ruff check .
 	$(PEERS)/bin/ruff format --check .
-	$(PEERS)/bin/shellcheck .ci/run $$(git ls-files '*.sh')
+	$(PEERS)/bin/shellcheck .ci/run deploy/package/debian/p* $$(git ls-files '*.sh')
 
 interop: build peers ## Test against real Valkey and Redis servers, clients and tools
+	@tests/interop/apt-install.sh chromium
 	$(CARGO) test --locked --workspace --test interop $(ARGS)
+
+containers: build peers ## Test the image, the Compose file and the Kubernetes manifests under faults
+	@if docker info >/dev/null 2>&1; then $(CARGO) test --locked --workspace --test containers $(ARGS); \
+	else echo "Skipped the container tests: no Docker engine is running."; fi
+
+dist: release ## Make a tarball and a Debian package in target/dist
+	@deploy/package/build.sh $(TARGET)/release $(TARGET)/dist
 
 bench: peers ## Measure Picket beside Valkey and Redis
 	$(CARGO) build --locked --release $(PROGRAMS) -p picket-tests

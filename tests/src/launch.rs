@@ -19,6 +19,7 @@ pub struct Launch {
     environment: Vec<(OsString, OsString)>,
     pub(crate) host: String,
     pub(crate) port: Port,
+    pub(crate) http_port: Option<Port>,
     dir: TempDir,
 }
 
@@ -55,6 +56,7 @@ impl Launch {
             environment: Vec::new(),
             host: "127.0.0.1".into(),
             port: Port::reserve(),
+            http_port: None,
             dir: scratch_dir(),
         };
         let port = launch.port();
@@ -121,6 +123,12 @@ impl Launch {
     pub fn host(mut self, host: &str) -> Self {
         self.host = host.into();
         self.set("bind", host)
+    }
+
+    /// Gives it an `http-port`.
+    pub fn with_http(mut self) -> Self {
+        let number = self.http_port.insert(Port::reserve()).number();
+        self.set("http-port", number)
     }
 
     pub fn port(&self) -> u16 {

@@ -40,7 +40,7 @@ pub use peer_cluster::peer_cluster;
 pub use ports::Port;
 pub use process::Process;
 pub use programs::{Peer, binary, installed, repository};
-pub use reaper::scratch_dir;
+pub use reaper::{on_exit, scratch_dir};
 pub use rustix::process::Signal;
 pub use server::Server;
 pub use tool::{Outcome, pytest, redis_cli, run};

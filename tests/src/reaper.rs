@@ -7,7 +7,7 @@ use std::io;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
-use std::sync::LazyLock;
+use std::sync::{LazyLock, Mutex};
 
 use tempfile::TempDir;
 
@@ -47,4 +47,13 @@ pub(crate) fn adopt(command: &mut Command) -> &mut Command {
 /// An empty directory, removed when dropped or when this process ends.
 pub fn scratch_dir() -> TempDir {
     TempDir::with_prefix_in("", &REAPER.root).expect("create a directory")
+}
+
+/// Runs a shell script, with `argument` as `$1`, once this process has ended in any way.
+pub fn on_exit(script: &str, argument: &str) {
+    static WAITING: Mutex<Vec<Child>> = Mutex::new(Vec::new());
+    WAITING
+        .lock()
+        .expect("an intact list")
+        .push(after_we_exit(script).arg(argument).spawn().expect("start a shell"));
 }

@@ -5,7 +5,7 @@ use std::io;
 use std::ops::{Deref, DerefMut};
 use std::path::Path;
 
-use crate::{Client, Launch, PATIENCE, Port, Process, ToCommand, Value, eventually};
+use crate::{Client, Launch, PATIENCE, Port, Process, Response, ToCommand, Value, eventually, http_get};
 
 /// A server and its directory. It is also a [`Process`], to be killed, frozen or have its log read.
 #[derive(Debug)]
@@ -41,6 +41,16 @@ impl Server {
 
     pub fn addr(&self) -> String {
         self.launch.addr()
+    }
+
+    pub fn http_addr(&self) -> Option<String> {
+        Some(format!("{}:{}", self.host(), self.launch.http_port.as_ref()?.number()))
+    }
+
+    /// Fetches a page from a server that was launched [`Launch::with_http`].
+    #[track_caller]
+    pub fn get(&self, path: &str, headers: &[&str]) -> Response {
+        http_get(&self.http_addr().expect("an HTTP port"), path, headers).expect("an HTTP response")
     }
 
     pub fn url(&self) -> String {

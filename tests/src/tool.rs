@@ -50,11 +50,12 @@ pub fn redis_cli(server: &Server, arguments: &[&str]) -> String {
 }
 
 /// Runs a file of `tests/interop/python`, or a test in it (`file.py::name`). Each server's address is given
-/// to the fixture of that name: `node`, `proxy` or `sentinel`.
+/// to the fixture of that name: `node`, `proxy` or `sentinel`. The fixture `http` gets its HTTP port, if any.
 #[track_caller]
 pub fn pytest(target: &str, servers: &[(&str, &Server)]) {
     let mut pytest = Command::new(installed("python"));
     pytest.args(["-B", "-m", "pytest", "-q", "-p", "no:cacheprovider", target]);
     pytest.args(servers.iter().map(|(fixture, server)| format!("--{fixture}={}", server.addr())));
+    pytest.args(servers.iter().filter_map(|(_, server)| Some(format!("--http={}", server.http_addr()?))));
     print!("{}", run(pytest.current_dir(repository().join("tests/interop/python"))).success());
 }

@@ -4,7 +4,9 @@ pub mod address;
 pub mod api;
 pub mod client;
 pub mod files;
+pub mod http;
 mod id;
+pub mod overview;
 pub mod topology;
 pub mod transport;
 

@@ -15,7 +15,7 @@ class Address(NamedTuple):
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
-    for server in ("node", "proxy", "sentinel"):
+    for server in ("node", "proxy", "sentinel", "http"):
         parser.addoption(f"--{server}", metavar="HOST:PORT", help=f"the {server} under test")
 
 
@@ -40,3 +40,8 @@ def proxy(pytestconfig: pytest.Config) -> Address:
 @pytest.fixture
 def sentinel(pytestconfig: pytest.Config) -> Address:
     return address(pytestconfig, "sentinel")
+
+
+@pytest.fixture
+def http(pytestconfig: pytest.Config) -> Address:
+    return address(pytestconfig, "http")

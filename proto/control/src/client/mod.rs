@@ -108,7 +108,7 @@ impl Sentinels {
                 let report = timeout(patience, client.get_report(api::ReportRequest {})).await;
                 let report = report.unwrap_or_else(|_| Err(Status::deadline_exceeded("no answer")));
                 report
-                    .and_then(|report| read_report(report.into_inner()))
+                    .and_then(|report| Report::try_from(report.into_inner()))
                     .map_err(|status| blame(&address, &status))
             }
         };
@@ -207,7 +207,11 @@ fn read_verdict(verdict: api::Verdict) -> Result<u64, Error> {
     }
 }
 
-fn read_report(report: api::Report) -> Result<Report, Status> {
-    let api::Report { topology, reporter, current, sentinels, nodes } = report;
-    Ok(Report { topology: from_json(&topology)?, reporter, current, sentinels, nodes })
+impl TryFrom<api::Report> for Report {
+    type Error = Status;
+
+    fn try_from(report: api::Report) -> Result<Self, Status> {
+        let api::Report { topology, reporter, current, sentinels, nodes } = report;
+        Ok(Self { topology: from_json(&topology)?, reporter, current, sentinels, nodes })
+    }
 }
