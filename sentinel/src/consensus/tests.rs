@@ -1,9 +1,10 @@
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::PathBuf;
 
 use openraft::storage::{RaftLogStorage, RaftLogStorageExt};
 use openraft::testing::log::{StoreBuilder, Suite};
-use openraft::{EntryPayload, RaftLogReader, StorageError};
+use openraft::{BasicNode, EntryPayload, RaftLogReader, StorageError};
 use picket_control::ClusterId;
 use picket_control::api::raft as pb;
 use picket_control::topology::{Policy, PolicyUpdate};
@@ -105,7 +106,7 @@ async fn a_restart_rebuilds_the_topology_from_the_snapshot_and_the_log() {
     let consensus = open().await.unwrap();
     assert!(open().await.is_err(), "the directory is locked");
     let (raft, patience) = (&consensus.raft, Some(Duration::from_secs(30)));
-    raft.initialize(BTreeSet::from([consensus.id])).await.unwrap();
+    raft.initialize(BTreeMap::from([(consensus.id, BasicNode::default())])).await.unwrap();
     raft.wait(patience).state(ServerState::Leader, "election").await.unwrap();
 
     let configure = Change::Configure { cluster_id: ClusterId::random(), policy: Policy::default() };

@@ -3,17 +3,17 @@
 use std::collections::BTreeMap;
 use std::io;
 
-use openraft::alias::{EntryOf, LeaderIdOf, LogIdOf, SnapshotMetaOf, VoteOf};
 use openraft::raft::AppendEntriesResponse;
 use openraft::{BasicNode, EntryPayload, StoredMembership};
 use picket_control::api::raft::{self as pb, append_response, entry};
 
 use super::{EncodedChange, Types};
 
-pub type Entry = EntryOf<Types>;
-pub type LogId = LogIdOf<Types>;
-pub type Vote = VoteOf<Types>;
-pub type SnapshotMeta = SnapshotMetaOf<Types>;
+type LeaderId = openraft::impls::leader_id_adv::LeaderId<u64, u64>;
+pub type Entry = openraft::Entry<LeaderId, EntryPayload<EncodedChange, u64, BasicNode>>;
+pub type LogId = openraft::LogId<LeaderId>;
+pub type Vote = openraft::Vote<LeaderId>;
+pub type SnapshotMeta = openraft::SnapshotMeta<LeaderId, u64, BasicNode>;
 pub type Membership = openraft::Membership<u64, BasicNode>;
 
 /// One of openraft's types, with the message that stands for it.
@@ -53,7 +53,7 @@ impl Wire for Vote {
     }
 
     fn from_wire(vote: pb::Vote) -> io::Result<Self> {
-        let leader_id = LeaderIdOf::<Types> { term: vote.term, node_id: vote.candidate };
+        let leader_id = LeaderId { term: vote.term, node_id: vote.candidate };
         Ok(Self { leader_id, committed: vote.committed })
     }
 }
@@ -66,7 +66,7 @@ impl Wire for LogId {
     }
 
     fn from_wire(id: pb::LogId) -> io::Result<Self> {
-        Ok(Self::new(LeaderIdOf::<Types> { term: id.term, node_id: id.leader }, id.index))
+        Ok(Self::new(LeaderId { term: id.term, node_id: id.leader }, id.index))
     }
 }
 
