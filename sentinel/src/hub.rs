@@ -1,6 +1,6 @@
 //! What a sentinel publishes: events, of which the recent ones are kept, and its ballots.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Mutex;
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -14,6 +14,7 @@ const HISTORY_LENGTH: usize = 4096;
 
 pub struct Hub {
     history: Mutex<VecDeque<Event>>,
+    totals: Mutex<BTreeMap<String, u64>>,
     events: broadcast::Sender<Event>,
     /// Only the latest matters.
     pub ballot: watch::Sender<String>,
@@ -22,7 +23,7 @@ pub struct Hub {
 impl Default for Hub {
     fn default() -> Self {
         let events = broadcast::Sender::new(HISTORY_LENGTH);
-        Self { history: Mutex::default(), events, ballot: watch::Sender::default() }
+        Self { history: Mutex::default(), totals: Mutex::default(), events, ballot: watch::Sender::default() }
     }
 }
 
@@ -35,6 +36,7 @@ impl Hub {
         }
         let unix_ms = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
         let event = Event { unix_ms, channel: channel.to_owned(), text };
+        *lock(&self.totals).entry(channel.to_owned()).or_default() += 1;
         let mut history = lock(&self.history);
         if history.len() == HISTORY_LENGTH {
             history.pop_front();
@@ -46,6 +48,17 @@ impl Hub {
 
     pub fn subscribe(&self) -> broadcast::Receiver<Event> {
         self.events.subscribe()
+    }
+
+    /// How many events each channel has carried.
+    pub fn totals(&self) -> BTreeMap<String, u64> {
+        lock(&self.totals).clone()
+    }
+
+    /// The last `count` events, oldest first.
+    pub fn latest(&self, count: usize) -> Vec<Event> {
+        let history = lock(&self.history);
+        history.iter().skip(history.len().saturating_sub(count)).cloned().collect()
     }
 
     /// The recent events, and all that follow them.

@@ -1,7 +1,7 @@
 //! Picket's sentinel: failure detection, failover and placement over Raft.
 //!
 //! [`machine`] makes every decision. The rest connects it to nodes (`probe`), to the other
-//! sentinels (`ballots`, `consensus`) and to callers (`control`, `resp`).
+//! sentinels (`ballots`, `consensus`) and to callers (`control`, `resp`, `web`).
 
 mod ballots;
 pub mod config;
@@ -13,6 +13,7 @@ pub mod machine;
 mod probe;
 mod resp;
 mod sentinel;
+mod web;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

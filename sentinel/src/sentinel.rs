@@ -15,7 +15,7 @@ use crate::config::Config;
 use crate::consensus::Consensus;
 use crate::hub::Hub;
 use crate::machine::{Machine, Settings};
-use crate::{control, driver, lock, resp};
+use crate::{control, driver, lock, resp, web};
 
 const CERTIFICATE_CHECK_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -75,6 +75,7 @@ pub async fn serve(config: Config) -> anyhow::Result<()> {
         started: Instant::now(),
     });
 
+    web::start(&sentinel)?;
     let routes = Routes::new(consensus.service()).add_service(control::service(&sentinel));
     let mut control_server = tokio::spawn(transport::serve(control_listeners, security, routes));
     tokio::spawn(resp::serve(Arc::clone(&sentinel), resp_ports));
