@@ -9,6 +9,7 @@ mod records;
 mod set;
 mod slot_set;
 mod store;
+pub mod stream;
 pub mod table;
 mod usage;
 mod value;
