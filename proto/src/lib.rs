@@ -6,6 +6,7 @@ pub mod logging;
 pub mod number;
 pub mod resp;
 pub mod slot;
+pub mod statistic;
 pub mod tls;
 pub mod words;
 

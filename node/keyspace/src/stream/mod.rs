@@ -17,6 +17,8 @@ pub use chunk::{Chunk, ChunkLimits, Entry, Fields};
 pub use group::{Consumer, Group, Pending};
 pub use id::{IdText, StreamId};
 
+use crate::{Capture, Value, ValueType};
+
 /// Which of the oldest entries to drop.
 #[derive(Clone, Copy, Debug)]
 pub enum Threshold {
@@ -72,16 +74,6 @@ impl Stream {
 
     pub fn chunk_count(&self) -> usize {
         self.chunks.len()
-    }
-
-    /// An estimate, from a sample of the chunks.
-    pub fn memory_usage(&self) -> usize {
-        const SAMPLES: usize = 16;
-        let sample = self.chunks().step_by(self.chunks.len() / SAMPLES + 1);
-        let sampled = sample.len().max(1);
-        let entries = sample.map(Chunk::memory_usage).sum::<usize>() * self.chunks.len() / sampled;
-        let groups: usize = self.groups().map(|(name, group)| name.len() + group.memory_usage()).sum();
-        size_of::<Self>() + self.chunks.capacity() * size_of::<Arc<Chunk>>() + entries + groups
     }
 
     /// Adds an entry. Returns false, changing nothing, unless `id` is beyond every entry's.
@@ -236,5 +228,43 @@ impl Stream {
         let first = self.first_id();
         let known = id <= first && id < self.last_id && !self.has_gap_from(first);
         known.then(|| self.entries_added.saturating_sub(self.len as u64) + u64::from(id == first))
+    }
+}
+
+impl ValueType for Stream {
+    fn type_name(&self) -> &'static str {
+        "stream"
+    }
+
+    fn encoding(&self) -> &'static str {
+        "stream"
+    }
+
+    /// An empty stream still has its last id and its groups.
+    fn is_vacant(&self) -> bool {
+        false
+    }
+
+    /// An estimate, from a sample of the chunks.
+    fn heap_bytes(&self) -> usize {
+        const SAMPLES: usize = 16;
+        let sample = self.chunks.iter().step_by(self.chunks.len() / SAMPLES + 1);
+        let sampled = sample.len().max(1);
+        let entries = sample.map(|chunk| chunk.memory_usage()).sum::<usize>() * self.chunks.len() / sampled;
+        let groups: usize = self.groups().map(|(name, group)| name.len() + group.memory_usage()).sum();
+        self.chunks.capacity() * size_of::<Arc<Chunk>>() + entries + groups
+    }
+
+    fn free_effort(&self) -> usize {
+        self.chunks.len() + self.groups().map(|(_, group)| 1 + group.pending_len()).sum::<usize>()
+    }
+
+    fn capture(&mut self) -> Capture {
+        const MAX_WHOLE_EFFORT: usize = 8;
+        if self.free_effort() <= MAX_WHOLE_EFFORT {
+            Capture::Whole
+        } else {
+            Capture::Copy(Value::Stream(self.clone()))
+        }
     }
 }

@@ -247,5 +247,6 @@ value_types! {
     Hash(crate::Hash) as crate::Hash,
     Set(crate::Set) as crate::Set,
     SortedSet(crate::SortedSet) as crate::SortedSet,
+    Stream(crate::stream::Stream) as crate::stream::Stream,
     Extension(Box<dyn Extension>) as Box<dyn Extension>,
 }
