@@ -10,6 +10,7 @@ use crate::Flag::{DenyOom, Fast, ReadOnly, Write};
 use crate::KeyFlag::{Access, Delete, Insert, RO, RW, Update};
 use crate::Outcome::Changed;
 use crate::collection::{NONDETERMINISTIC, Sample, UNORDERED, changed_if, scan};
+use crate::long_double::LongDouble;
 use crate::{Args, DataCommand, Db, Error, Event, EventClass, Keys, Reply, Rest};
 
 pub use deadlines::COMMANDS as DEADLINE_COMMANDS;
@@ -33,6 +34,10 @@ pub const COMMANDS: &[DataCommand] = &[
         .flags(&[Write, DenyOom, Fast])
         .keys(&[Keys::at(1, &[RW, Access, Update])])
         .summary("Adds to the integer in a field."),
+    DataCommand::new("hincrbyfloat", 4, hincrbyfloat)
+        .flags(&[Write, DenyOom, Fast])
+        .keys(&[Keys::at(1, &[RW, Access, Update])])
+        .summary("Adds to the decimal number in a field."),
     DataCommand::new("hdel", -3, hdel)
         .flags(&[Write, Fast])
         .keys(&[Keys::at(1, &[RW, Delete])])
@@ -166,6 +171,20 @@ fn hincrby(db: &mut Db, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Err
         old.checked_add(step).ok_or(Error::OVERFLOW)
     };
     reply.integer(rewrite_field(db, args, event("hincrby"), add, |sum| (*sum).into())?);
+    Ok(())
+}
+
+fn hincrbyfloat(db: &mut Db, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    let step = LongDouble::parse(&args[3]).ok_or(Error::NOT_FLOAT)?;
+    if !step.is_finite() {
+        return Err(Error::new("ERR value is NaN or Infinity"));
+    }
+    let add = |old: Option<&[u8]>| {
+        let old = old.map_or(Some(LongDouble::ZERO), LongDouble::parse);
+        let sum = old.ok_or(Error::new("ERR hash value is not a float"))?.checked_add(step);
+        Ok(sum.ok_or(Error::new("ERR increment would produce NaN or Infinity"))?.to_string())
+    };
+    reply.bulk(rewrite_field(db, args, event("hincrbyfloat"), add, |sum| sum.as_bytes().into())?);
     Ok(())
 }
 
