@@ -19,7 +19,7 @@ wanted=$(cat "$0" "$here/requirements.txt" | sha256sum)
 packages=$("$cache/bin/python" -c 'import sysconfig; print(sysconfig.get_path("platlib"))')
 
 # Unpacked rather than installed, since installing these would start them as services.
-for package in nutcracker prometheus-redis-exporter; do
+for package in nutcracker prometheus-redis-exporter prometheus; do
     [[ -d $cache/$package ]] && continue
     (cd "$cache" && "$here/apt-install.sh" --unpack "$package")
 done
@@ -39,6 +39,7 @@ for tool in redis-cli redis-benchmark redis-check-rdb redis-check-aof; do
 done
 provide nutcracker "$cache/nutcracker/usr/sbin/nutcracker"
 provide redis-exporter "$cache/prometheus-redis-exporter/usr/bin/prometheus-redis-exporter"
+provide promtool "$cache/prometheus/usr/bin/promtool"
 ln -sfn /usr/lib/*/libjemalloc.so.2 "$cache/bin/libjemalloc.so.2"
 
 echo "$wanted" >"$cache/installed"

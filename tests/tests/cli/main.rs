@@ -1,6 +1,7 @@
 //! The `picket` command, and the HTTP port that operators watch.
 
 mod failover;
+mod http;
 mod status;
 mod up;
 mod usage;

@@ -1,6 +1,6 @@
 use std::process::Command;
 
-use picket_tests::{Certificates, Cluster, Launch, binary, eventually, run};
+use picket_tests::{Certificates, Cluster, Launch, Port, binary, eventually, run};
 use serde_json::{Value, json};
 
 use crate::{json, picket};
@@ -45,10 +45,14 @@ fn status_follows_the_cluster_from_healthy_to_unavailable() {
 
 #[test]
 fn a_guarded_cluster_takes_its_secret_and_certificates() {
-    let certificates = Certificates::new();
+    let (certificates, port) = (Certificates::new(), Port::reserve());
     let sentinel = certificates.apply(Launch::sentinel()).set("tls-cluster", "yes").file("secret", "hush\n");
-    let (address, secret) = (sentinel.addr(), sentinel.dir().join("secret"));
-    let _sentinel = sentinel.set("sentinels", &address).env("PICKET_CLUSTER_SECRET_FILE", &secret).start();
+    let (address, secret) = (port.addr(), sentinel.dir().join("secret"));
+    let _sentinel = sentinel
+        .set("tls-port", port.number())
+        .set("sentinels", &address)
+        .env("PICKET_CLUSTER_SECRET_FILE", &secret)
+        .start();
 
     let mut status = Command::new(binary("picket"));
     status

@@ -1,5 +1,8 @@
 //! Picket with real peers, stock clients and tools. Run by `make interop`, which installs them.
 
 mod cluster_clients;
+mod monitoring;
+mod package;
 mod peers;
+mod status_page;
 mod tools;

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use prometheus_client::collector::Collector;
-use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric, text};
+use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric, MetricEncoder, text};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::gauge::ConstGauge;
@@ -59,6 +59,15 @@ impl Family {
     }
 }
 
+impl Kind {
+    fn encode(self, value: f64, encoder: MetricEncoder<'_>) -> fmt::Result {
+        match self {
+            Self::Counter => ConstCounter::new(value).encode(encoder),
+            Self::Gauge => ConstGauge::new(value).encode(encoder),
+        }
+    }
+}
+
 impl Collector for Metrics {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
         for family in &self.0 {
@@ -67,12 +76,14 @@ impl Collector for Metrics {
                 Kind::Gauge => MetricType::Gauge,
             };
             let mut encoder = encoder.encode_descriptor(family.name, family.help, None, metric_type)?;
+            if let [(labels, value)] = &family.samples[..]
+                && labels.is_empty()
+            {
+                family.kind.encode(*value, encoder)?;
+                continue;
+            }
             for (labels, value) in &family.samples {
-                let encoder = encoder.encode_family(labels)?;
-                match family.kind {
-                    Kind::Counter => ConstCounter::new(*value).encode(encoder)?,
-                    Kind::Gauge => ConstGauge::new(*value).encode(encoder)?,
-                }
+                family.kind.encode(*value, encoder.encode_family(labels)?)?;
             }
         }
         Ok(())
