@@ -1,3 +1,11 @@
-//! Picket's data node.
+use std::process::ExitCode;
 
-fn main() {}
+fn main() -> ExitCode {
+    match picket_node::run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("picket-node: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -139,9 +139,10 @@ impl<'a> Args<'a> {
         spans.chunks_exact(2).map(move |pair| (pair[0].of(bytes), pair[1].of(bytes)))
     }
 
-    /// The size of all the arguments together.
-    pub fn total_bytes(&self) -> usize {
-        self.iter().map(<[u8]>::len).sum()
+    /// About the size of the request, without adding its arguments up.
+    #[inline]
+    pub fn extent(&self) -> usize {
+        self.spans.last().map_or(0, |span| span.end as usize)
     }
 
     pub fn to_owned(&self) -> OwnedArgs {

@@ -1,0 +1,139 @@
+//! Where features join the core: their tables, and what they do at each point of a turn.
+//!
+//! A function here only calls out. On the hot path, a feature that is off costs one branch.
+
+use picket_commands::Effects;
+use picket_commands::{Args, Error, Flags, Group};
+
+use crate::client::{self, Client, ClientId};
+use crate::config::{self, Config};
+use crate::dispatch::{Admission, Call};
+use crate::server::shutdown::Request as ShutdownRequest;
+use crate::server::{self, Server};
+use crate::table::{Row, ServerCommand};
+use crate::{diagnostics, info, introspection, pubsub, transaction};
+
+pub const FAMILIES: &[(Group, &[ServerCommand])] = &[
+    (Group::Connection, client::commands::COMMANDS),
+    (Group::Connection, client::handshake::COMMANDS),
+    (Group::PubSub, pubsub::COMMANDS),
+    (Group::Server, config::COMMANDS),
+    (Group::Server, diagnostics::debug::COMMANDS),
+    (Group::Server, diagnostics::latency::COMMANDS),
+    (Group::Server, diagnostics::monitor::COMMANDS),
+    (Group::Server, diagnostics::slowlog::COMMANDS),
+    (Group::Server, info::COMMANDS),
+    (Group::Server, introspection::COMMANDS),
+    (Group::Server, server::shutdown::COMMANDS),
+    (Group::Transactions, transaction::COMMANDS),
+];
+
+/// What each feature adds to `INFO`, under the section's heading.
+pub const INFO: &[(&str, info::Writer)] = &[
+    ("Server", info::sections::server),
+    ("Clients", info::sections::clients),
+    ("Stats", info::sections::stats),
+    ("CPU", info::sections::cpu),
+    ("Commandstats", info::sections::commands),
+    ("Errorstats", info::sections::errors),
+    ("Latencystats", info::sections::latencies),
+];
+
+/// Once, after the ports are open and before the first command.
+pub fn start(_server: &mut Server) -> anyhow::Result<()> {
+    Ok(())
+}
+
+/// After `CONFIG SET` has changed `server.config`. On an error the old one is put back, and this runs again.
+pub fn config_changed(_server: &mut Server, _old: &Config) -> Result<(), String> {
+    Ok(())
+}
+
+/// `CONFIG RESETSTAT`.
+pub fn reset_stats(_server: &mut Server) {}
+
+/// `hz` times a second. Effects that it leaves are settled afterwards.
+pub fn tick(_server: &mut Server) {}
+
+/// At the end of every turn, before replies go to the sockets. [`Server::wake_at`] brings the next turn forward.
+pub fn before_flush(_server: &mut Server) {}
+
+/// After the turn's replies have gone: the place for one short step of background work.
+pub fn after_flush(_server: &mut Server) {}
+
+/// The flags of this call, for commands such as `EVAL` whose row cannot know them.
+#[inline]
+pub fn flags_of(_server: &mut Server, row: &Row, _args: Args<'_>) -> Flags {
+    row.spec.flags
+}
+
+/// Whether the client's user may make this call.
+#[inline]
+pub fn authorize(_server: &mut Server, _call: &Call<'_>) -> Result<(), Error> {
+    Ok(())
+}
+
+/// Whether this node can take the call now. In order: slot, memory, disk, replication role, loading.
+#[inline]
+pub fn admit(_server: &mut Server, _call: &Call<'_>) -> Result<Admission, Error> {
+    Ok(Admission::Run)
+}
+
+/// The effects of one command, transaction, script or piece of upkeep. Several must be applied as one.
+#[inline]
+pub fn propagate(_server: &mut Server, _effects: &Effects) {}
+
+/// After a client's command has run and propagated: the place for [`Gates::hold`](client::Gates::hold).
+#[inline]
+pub fn gate_reply(_server: &mut Server, _call: &Call<'_>, _had_effects: bool) {}
+
+/// A client has published, and this node's subscribers have been told.
+pub fn published(server: &mut Server, args: Args<'_>, _scope: pubsub::Scope) {
+    server.db.propagate(None, args.iter());
+}
+
+/// The answer to [`Server::report_drained`].
+pub fn client_drained(_server: &mut Server, _client: ClientId) {}
+
+/// The client can still be read with `server.clients[client]`.
+pub fn client_closed(_server: &mut Server, _client: ClientId) {}
+
+/// Asked each turn of a shutdown, until it holds or `shutdown-timeout` has passed.
+pub fn ready_to_stop(_server: &mut Server, _request: ShutdownRequest) -> bool {
+    true
+}
+
+/// The last step before the process exits. An error calls the shutdown off, unless it is forced.
+pub fn stop(_server: &mut Server, _request: ShutdownRequest) -> Result<(), String> {
+    Ok(())
+}
+
+/// Whether a new connection is logged in without `AUTH`.
+pub fn needs_no_password(_server: &Server) -> bool {
+    true
+}
+
+pub fn log_in(_server: &mut Server, _client: ClientId, _user: &[u8], _password: &[u8]) -> Result<(), Error> {
+    Err(Error::new("ERR this node has no users"))
+}
+
+pub fn log_out(server: &mut Server, client: ClientId) {
+    server.clients[client].authenticated = needs_no_password(server);
+}
+
+pub fn user_name<'a>(_server: &'a Server, _client: &Client) -> &'a str {
+    "default"
+}
+
+pub fn user_exists(_server: &Server, name: &[u8]) -> bool {
+    name == b"default"
+}
+
+/// Call [`Server::refresh_db_mode`] when this changes.
+pub fn is_replica(_server: &Server) -> bool {
+    false
+}
+
+pub fn max_memory(_server: &Server) -> u64 {
+    0
+}

@@ -1,0 +1,18 @@
+//! Picket's data node. [`hooks`] is the map: it lists where each feature joins the core.
+
+pub mod blocking;
+pub mod client;
+pub mod config;
+pub mod diagnostics;
+pub mod dispatch;
+pub mod hooks;
+pub mod info;
+pub mod introspection;
+pub mod net;
+pub mod pubsub;
+pub mod server;
+pub mod table;
+pub mod tracking;
+pub mod transaction;
+
+pub use server::run;

@@ -1,0 +1,209 @@
+//! One `epoll` loop over a set of connections.
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::time::Duration;
+
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Registry, Token, Waker};
+
+use super::batch::{Batch, Ending, ReadBuffer, Run};
+use super::{Connection, Parsing};
+use crate::client::ClientId;
+
+const WAKER: Token = Token(usize::MAX);
+pub const LISTENER: Token = Token(usize::MAX - 1);
+
+const MAX_LARGE_BUFFERS: usize = 4;
+
+/// What the executor wants done with a connection.
+pub enum Order {
+    Adopt(Box<Connection>),
+    Send(Vec<u8>),
+    /// The client has logged in, so read on under the full limits.
+    Trust,
+    ReportDrained,
+    CloseWhenDrained,
+    Close,
+}
+
+pub struct IoLoop {
+    poll: Poll,
+    events: Events,
+    waker: Arc<Waker>,
+    parsing: Arc<Parsing>,
+    /// By the client's index, which the executor reuses only after [`Ending::Closed`].
+    connections: Vec<Option<Box<Connection>>>,
+    readable: VecDeque<usize>,
+    news: Vec<(ClientId, Ending)>,
+    large_buffers: Vec<ReadBuffer>,
+    pub sent_buffers: Vec<Vec<u8>>,
+}
+
+impl IoLoop {
+    pub fn new(parsing: Arc<Parsing>) -> io::Result<Self> {
+        let poll = Poll::new()?;
+        Ok(Self {
+            waker: Arc::new(Waker::new(poll.registry(), WAKER)?),
+            poll,
+            events: Events::with_capacity(1024),
+            parsing,
+            connections: Vec::new(),
+            readable: VecDeque::new(),
+            news: Vec::new(),
+            large_buffers: Vec::new(),
+            sent_buffers: Vec::new(),
+        })
+    }
+
+    pub fn waker(&self) -> Arc<Waker> {
+        self.waker.clone()
+    }
+
+    pub fn registry(&self) -> &Registry {
+        self.poll.registry()
+    }
+
+    /// Whether [`fill`](Self::fill) has anything to do.
+    pub fn has_work(&self) -> bool {
+        !self.readable.is_empty() || !self.news.is_empty()
+    }
+
+    /// Waits for events and resumes stalled writes. Returns whether a listener has a connection waiting.
+    pub fn poll(&mut self, timeout: Option<Duration>) -> bool {
+        if let Err(error) = self.poll.poll(&mut self.events, timeout)
+            && error.kind() != ErrorKind::Interrupted
+        {
+            tracing::error!("Cannot wait for sockets: {error}");
+        }
+        let (mut listener, mut writable) = (false, Vec::new());
+        for event in &self.events {
+            listener |= event.token() == LISTENER;
+            let Token(index) = event.token();
+            let Some(Some(connection)) = self.connections.get_mut(index) else { continue };
+            let broken = event.is_read_closed() || event.is_error();
+            connection.hung_up |= broken;
+            if (event.is_readable() || broken) && !std::mem::replace(&mut connection.queued, true) {
+                self.readable.push_back(index);
+            }
+            // A TLS handshake can leave records to send after a mere read.
+            if connection.awaits_writable || !connection.transport.short_read_drains() {
+                writable.push(index);
+            }
+        }
+        writable.into_iter().for_each(|index| self.write(index));
+        listener
+    }
+
+    /// Reads each readable connection once, as far as the batch has room.
+    pub fn fill(&mut self, batch: &mut Batch) {
+        batch.reset(&mut self.large_buffers);
+        self.large_buffers.truncate(MAX_LARGE_BUFFERS);
+        let mut own_bytes = 0;
+        for _ in 0..self.readable.len() {
+            let Some(index) = self.readable.pop_front() else { break };
+            let Some(connection) = &mut self.connections[index] else { continue };
+            connection.queued = false;
+            if !connection.reading {
+                continue;
+            }
+            match connection.read(batch, &self.parsing, &mut self.large_buffers) {
+                Ok(true) => self.queue_read(index),
+                Ok(false) => {}
+                Err(error) => self.close(index, Some(error)),
+            }
+            own_bytes +=
+                batch.runs.last().and_then(|run| run.own_buffer.as_ref()).map_or(0, |own| own.filled);
+            if batch.is_full(own_bytes) {
+                break;
+            }
+        }
+        let news = self.news.drain(..);
+        batch.runs.extend(news.map(|(client, news)| Run {
+            client,
+            requests: 0..0,
+            ending: Some(news),
+            own_buffer: None,
+        }));
+    }
+
+    #[inline]
+    pub fn carry_out(&mut self, client: ClientId, order: Order) {
+        let index = client.index();
+        let connection = self.connections.get_mut(index).and_then(Option::as_mut);
+        match (order, connection) {
+            (Order::Adopt(connection), _) => return self.adopt(index, connection),
+            (_, None) => return,
+            (Order::Close, _) => return self.close(index, None),
+            (Order::Trust, Some(connection)) => {
+                (connection.authenticated, connection.reading) = (true, true);
+                return self.queue_read(index);
+            }
+            (Order::Send(bytes), Some(connection)) => connection.queue_output(bytes),
+            (Order::ReportDrained, Some(connection)) => connection.report_drained = true,
+            (Order::CloseWhenDrained, Some(connection)) => connection.close_when_drained = true,
+        }
+        if self.connections[index].as_ref().is_some_and(|connection| !connection.awaits_writable) {
+            self.write(index);
+        }
+    }
+
+    fn adopt(&mut self, index: usize, connection: Box<Connection>) {
+        if self.connections.len() <= index {
+            self.connections.resize_with(index + 1, || None);
+        }
+        let interest = resting_interest(&connection);
+        let registered =
+            self.registry().register(&mut SourceFd(&connection.transport.fd()), Token(index), interest);
+        self.connections[index] = Some(connection);
+        if let Err(error) = registered {
+            self.close(index, Some(error));
+        }
+    }
+
+    fn queue_read(&mut self, index: usize) {
+        if let Some(connection) = &mut self.connections[index]
+            && !std::mem::replace(&mut connection.queued, true)
+        {
+            self.readable.push_back(index);
+        }
+    }
+
+    fn write(&mut self, index: usize) {
+        let Some(connection) = &mut self.connections[index] else { return };
+        let stalled = match connection.write(&mut self.sent_buffers) {
+            Ok(()) if connection.close_when_drained => return self.close(index, None),
+            Ok(()) => false,
+            Err(error) if error.kind() == ErrorKind::WouldBlock => true,
+            Err(error) => return self.close(index, Some(error)),
+        };
+        if !stalled && std::mem::take(&mut connection.report_drained) {
+            self.news.push((connection.client, Ending::Drained));
+        }
+        if stalled != std::mem::replace(&mut connection.awaits_writable, stalled) {
+            let interest =
+                if stalled { Interest::READABLE | Interest::WRITABLE } else { resting_interest(connection) };
+            let source = &mut SourceFd(&connection.transport.fd());
+            if let Err(error) = self.poll.registry().reregister(source, Token(index), interest) {
+                self.close(index, Some(error));
+            }
+        }
+    }
+
+    fn close(&mut self, index: usize, cause: Option<io::Error>) {
+        let Some(connection) = self.connections[index].take() else { return };
+        if let Some(cause) = cause {
+            tracing::debug!("Lost client {}: {cause}", connection.client);
+        }
+        self.news.push((connection.client, Ending::Closed));
+    }
+}
+
+fn resting_interest(connection: &Connection) -> Interest {
+    if connection.transport.short_read_drains() {
+        Interest::READABLE
+    } else {
+        Interest::READABLE | Interest::WRITABLE
+    }
+}
