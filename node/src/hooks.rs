@@ -11,7 +11,7 @@ use crate::dispatch::{Admission, Call};
 use crate::server::shutdown::Request as ShutdownRequest;
 use crate::server::{self, Server};
 use crate::table::{Row, ServerCommand};
-use crate::{diagnostics, info, introspection, pubsub, transaction};
+use crate::{diagnostics, info, introspection, memory, pubsub, transaction};
 
 pub const FAMILIES: &[(Group, &[ServerCommand])] = &[
     (Group::Connection, client::commands::COMMANDS),
@@ -24,6 +24,8 @@ pub const FAMILIES: &[(Group, &[ServerCommand])] = &[
     (Group::Server, diagnostics::slowlog::COMMANDS),
     (Group::Server, info::COMMANDS),
     (Group::Server, introspection::COMMANDS),
+    (Group::Server, memory::commands::COMMANDS),
+    (Group::Server, memory::debug::COMMANDS),
     (Group::Server, server::shutdown::COMMANDS),
     (Group::Transactions, transaction::COMMANDS),
 ];
@@ -33,6 +35,9 @@ pub const INFO: &[(&str, info::Writer)] = &[
     ("Server", info::sections::server),
     ("Clients", info::sections::clients),
     ("Stats", info::sections::stats),
+    ("Stats", memory::report::stats),
+    ("Memory", memory::report::memory),
+    ("Keyspace", memory::report::keyspace),
     ("CPU", info::sections::cpu),
     ("Commandstats", info::sections::commands),
     ("Errorstats", info::sections::errors),
@@ -40,23 +45,29 @@ pub const INFO: &[(&str, info::Writer)] = &[
 ];
 
 /// Once, after the ports are open and before the first command.
-pub fn start(_server: &mut Server) -> anyhow::Result<()> {
+pub fn start(server: &mut Server) -> anyhow::Result<()> {
+    memory::start(server)?;
     Ok(())
 }
 
 /// After `CONFIG SET` has changed `server.config`. On an error the old one is put back, and this runs again.
-pub fn config_changed(_server: &mut Server, _old: &Config) -> Result<(), String> {
+pub fn config_changed(server: &mut Server, old: &Config) -> Result<(), String> {
+    memory::config_changed(server, old);
     Ok(())
 }
 
 /// `CONFIG RESETSTAT`.
-pub fn reset_stats(_server: &mut Server) {}
+pub fn reset_stats(server: &mut Server) {
+    memory::reset_stats(server);
+}
 
 /// `hz` times a second. Effects that it leaves are settled afterwards.
 pub fn tick(_server: &mut Server) {}
 
 /// At the end of every turn, before replies go to the sockets. [`Server::wake_at`] brings the next turn forward.
-pub fn before_flush(_server: &mut Server) {}
+pub fn before_flush(server: &mut Server) {
+    memory::upkeep(server);
+}
 
 /// After the turn's replies have gone: the place for one short step of background work.
 pub fn after_flush(_server: &mut Server) {}
@@ -75,7 +86,8 @@ pub fn authorize(_server: &mut Server, _call: &Call<'_>) -> Result<(), Error> {
 
 /// Whether this node can take the call now. In order: slot, memory, disk, replication role, loading.
 #[inline]
-pub fn admit(_server: &mut Server, _call: &Call<'_>) -> Result<Admission, Error> {
+pub fn admit(server: &mut Server, call: &Call<'_>) -> Result<Admission, Error> {
+    memory::admit(server, call)?;
     Ok(Admission::Run)
 }
 
@@ -134,6 +146,7 @@ pub fn is_replica(_server: &Server) -> bool {
     false
 }
 
-pub fn max_memory(_server: &Server) -> u64 {
+/// The bytes that wait to go to replicas or the disk. Eviction would only add to them, so they cause none.
+pub fn uncounted_memory(_server: &Server) -> usize {
     0
 }

@@ -8,6 +8,7 @@ pub mod dispatch;
 pub mod hooks;
 pub mod info;
 pub mod introspection;
+pub mod memory;
 pub mod net;
 pub mod pubsub;
 pub mod server;

@@ -134,7 +134,7 @@ impl Server {
     }
 
     fn evict_clients(&mut self, mut memory: usize) {
-        let limit = match self.config.clients.max_memory.of(hooks::max_memory(self)) {
+        let limit = match self.config.clients.max_memory.of(self.config.memory.max_bytes) {
             0 => self.machine_memory / 8,
             limit => limit.max(128 << 10),
         } as usize;

@@ -36,7 +36,7 @@ pub struct Dispatch {
     /// The batch being run and its next run, kept here so that a busy script can carry on with it in order.
     current: Option<(Rc<Batch>, usize)>,
     /// How many handlers are running: 1 for a client's own command, more inside `EXEC` or a script.
-    depth: u32,
+    pub(crate) depth: u32,
     /// Set while a long command is serving the other clients; it is what they are told.
     pub(crate) busy: Option<Error>,
     /// Set by the scripting module, so that `MONITOR` can say where a command came from.

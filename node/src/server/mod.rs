@@ -28,6 +28,7 @@ use crate::diagnostics::slowlog::CommandLogs;
 use crate::diagnostics::stats::Stats;
 use crate::dispatch::Dispatch;
 use crate::dispatch::pause::Pauses;
+use crate::memory::Memory;
 use crate::net::{Handle, Net};
 use crate::pubsub::PubSub;
 use crate::table::Table;
@@ -60,6 +61,7 @@ pub struct Server {
     pub machine_memory: u64,
 
     pub blocking: Blocking,
+    pub memory: Memory,
     pub pauses: Pauses,
     pub pubsub: PubSub,
     pub tracking: Tracking,

@@ -11,6 +11,7 @@ use super::{Clock, Server, process, shutdown};
 use crate::config::{self, Config};
 use crate::diagnostics::stats::Stats;
 use crate::hooks;
+use crate::memory::Memory;
 use crate::net::Net;
 use crate::table::Table;
 
@@ -85,6 +86,7 @@ impl Server {
             machine_memory: process::machine_memory(),
 
             blocking: Default::default(),
+            memory: Memory::new(clock.now()),
             pauses: Default::default(),
             pubsub: Default::default(),
             tracking: Default::default(),

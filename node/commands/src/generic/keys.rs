@@ -71,12 +71,8 @@ fn exists(db: &mut Db, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Erro
     count_keys(args, reply, |key| db.inspect(key).is_some())
 }
 
-/// Touches keys even for a client that has asked not to touch them.
 fn touch(db: &mut Db, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
-    let no_touch = db.keyspace_mut().set_no_touch(false);
-    let result = count_keys(args, reply, |key| db.lookup(key).is_some());
-    db.set_no_touch(no_touch);
-    result
+    count_keys(args, reply, |key| db.lookup(key).is_some())
 }
 
 fn count_keys(

@@ -7,6 +7,7 @@ use picket_proto::number::parse_u64;
 use super::ALL_SHARDS;
 use crate::Category::{Dangerous, Keyspace};
 use crate::Flag::ReadOnly;
+use crate::extension::KINDS;
 use crate::{Args, DataCommand, Db, Error, Reply, excerpt};
 
 pub const COMMANDS: &[DataCommand] = &[
@@ -59,7 +60,8 @@ impl<'a> ScanOptions<'a> {
                     usize::try_from(rest.integer()?).ok().filter(|count| *count > 0).ok_or(Error::SYNTAX)?;
             } else if rest.option("type", 1) {
                 let wanted = rest.value()?;
-                let known = TYPE_NAMES.into_iter().find(|name| wanted.eq_ignore_ascii_case(name.as_bytes()));
+                let mut names = TYPE_NAMES.into_iter().chain(KINDS.iter().map(|kind| kind.type_name));
+                let known = names.find(|name| wanted.eq_ignore_ascii_case(name.as_bytes()));
                 options.type_name =
                     Some(known.ok_or_else(|| format!("ERR unknown type name '{}'", excerpt(wanted)))?);
             } else if rest.flag("novalues") {
