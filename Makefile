@@ -8,7 +8,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 PEERS := $(or $(PICKET_TEST_PEERS),$(HOME)/.cache/picket-peers)
 PROGRAMS := -p picket -p picket-node -p picket-sentinel -p picket-proxy
 
-.PHONY: help run test lint interop chaos containers bench dist build release peers
+.PHONY: help run test lint interop chaos containers bench dist docs build release peers
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "make %-11s %s\n", $$1, $$2 }' Makefile
@@ -34,6 +34,9 @@ interop: build peers ## Test against real Valkey and Redis servers, clients and 
 containers: build peers ## Test the image, the Compose file and the Kubernetes manifests under faults
 	@if docker info >/dev/null 2>&1; then $(CARGO) test --locked --workspace --test containers $(ARGS); \
 	else echo "Skipped the container tests: no Docker engine is running."; fi
+
+docs: ## Write the reference pages that come from the command and directive tables
+	WRITE_DOCS=1 $(CARGO) test --locked -p picket-node --test manual
 
 dist: release ## Make a tarball and a Debian package in target/dist
 	@deploy/package/build.sh $(TARGET)/release $(TARGET)/dist
