@@ -3,7 +3,7 @@
 //! A function here only calls out. On the hot path, a feature that is off costs one branch.
 
 use picket_commands::Effects;
-use picket_commands::{Args, Error, Flags, Group};
+use picket_commands::{Args, Error, Flag, Flags, Group};
 
 use crate::client::{self, Client, ClientId};
 use crate::config::{self, Config};
@@ -11,12 +11,16 @@ use crate::dispatch::{Admission, Call};
 use crate::server::shutdown::Request as ShutdownRequest;
 use crate::server::{self, Server};
 use crate::table::{Row, ServerCommand};
-use crate::{diagnostics, info, introspection, memory, pubsub, transaction};
+use crate::{acl, diagnostics, info, introspection, memory, pubsub, scripting, transaction};
 
 pub const FAMILIES: &[(Group, &[ServerCommand])] = &[
+    (Group::Connection, acl::AUTH_COMMANDS),
     (Group::Connection, client::commands::COMMANDS),
     (Group::Connection, client::handshake::COMMANDS),
     (Group::PubSub, pubsub::COMMANDS),
+    (Group::Scripting, scripting::FUNCTION_COMMANDS),
+    (Group::Scripting, scripting::SCRIPT_COMMANDS),
+    (Group::Server, acl::COMMANDS),
     (Group::Server, config::COMMANDS),
     (Group::Server, diagnostics::debug::COMMANDS),
     (Group::Server, diagnostics::latency::COMMANDS),
@@ -38,6 +42,9 @@ pub const INFO: &[(&str, info::Writer)] = &[
     ("Stats", memory::report::stats),
     ("Memory", memory::report::memory),
     ("Keyspace", memory::report::keyspace),
+    ("Stats", acl::info_stats),
+    ("Stats", scripting::info_stats),
+    ("Memory", scripting::info_memory),
     ("CPU", info::sections::cpu),
     ("Commandstats", info::sections::commands),
     ("Errorstats", info::sections::errors),
@@ -47,18 +54,24 @@ pub const INFO: &[(&str, info::Writer)] = &[
 /// Once, after the ports are open and before the first command.
 pub fn start(server: &mut Server) -> anyhow::Result<()> {
     memory::start(server)?;
+    acl::start(server)?;
+    scripting::configure(server);
     Ok(())
 }
 
 /// After `CONFIG SET` has changed `server.config`. On an error the old one is put back, and this runs again.
 pub fn config_changed(server: &mut Server, old: &Config) -> Result<(), String> {
     memory::config_changed(server, old);
+    acl::config_changed(server, old);
+    scripting::configure(server);
     Ok(())
 }
 
 /// `CONFIG RESETSTAT`.
 pub fn reset_stats(server: &mut Server) {
     memory::reset_stats(server);
+    acl::reset_stats(server);
+    scripting::reset_stats(server);
 }
 
 /// `hz` times a second. Effects that it leaves are settled afterwards.
@@ -74,14 +87,14 @@ pub fn after_flush(_server: &mut Server) {}
 
 /// The flags of this call, for commands such as `EVAL` whose row cannot know them.
 #[inline]
-pub fn flags_of(_server: &mut Server, row: &Row, _args: Args<'_>) -> Flags {
-    row.spec.flags
+pub fn flags_of(server: &mut Server, row: &Row, args: Args<'_>) -> Flags {
+    if row.has(Flag::NoMandatoryKeys) { scripting::flags_of(server, row, args) } else { row.spec.flags }
 }
 
 /// Whether the client's user may make this call.
 #[inline]
-pub fn authorize(_server: &mut Server, _call: &Call<'_>) -> Result<(), Error> {
-    Ok(())
+pub fn authorize(server: &mut Server, call: &Call<'_>) -> Result<(), Error> {
+    acl::authorize(server, call)
 }
 
 /// Whether this node can take the call now. In order: slot, memory, disk, replication role, loading.
@@ -121,24 +134,24 @@ pub fn stop(_server: &mut Server, _request: ShutdownRequest) -> Result<(), Strin
 }
 
 /// Whether a new connection is logged in without `AUTH`.
-pub fn needs_no_password(_server: &Server) -> bool {
-    true
+pub fn needs_no_password(server: &Server) -> bool {
+    server.acl.needs_no_password()
 }
 
-pub fn log_in(_server: &mut Server, _client: ClientId, _user: &[u8], _password: &[u8]) -> Result<(), Error> {
-    Err(Error::new("ERR this node has no users"))
+pub fn log_in(server: &mut Server, client: ClientId, user: &[u8], password: &[u8]) -> Result<(), Error> {
+    acl::log_in(server, client, user, password)
 }
 
 pub fn log_out(server: &mut Server, client: ClientId) {
-    server.clients[client].authenticated = needs_no_password(server);
+    acl::log_out(server, client);
 }
 
-pub fn user_name<'a>(_server: &'a Server, _client: &Client) -> &'a str {
-    "default"
+pub fn user_name<'a>(_server: &Server, client: &'a Client) -> &'a str {
+    client.login.name()
 }
 
-pub fn user_exists(_server: &Server, name: &[u8]) -> bool {
-    name == b"default"
+pub fn user_exists(server: &Server, name: &[u8]) -> bool {
+    server.acl.has_user(name)
 }
 
 /// Call [`Server::refresh_db_mode`] when this changes.

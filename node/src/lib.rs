@@ -1,5 +1,6 @@
 //! Picket's data node. [`hooks`] is the map: it lists where each feature joins the core.
 
+pub mod acl;
 pub mod blocking;
 pub mod client;
 pub mod config;
@@ -11,6 +12,7 @@ pub mod introspection;
 pub mod memory;
 pub mod net;
 pub mod pubsub;
+pub mod scripting;
 pub mod server;
 pub mod table;
 pub mod tracking;

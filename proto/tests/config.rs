@@ -95,6 +95,6 @@ fn a_rewrite_keeps_comments_and_order() {
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, "# mine\nport 1\nuser a on\nport 2\n").unwrap();
     let config = Config { port: 9, password: Some("a\nb".into()), ..Config::default() };
-    SCHEMA.rewrite(file.path(), &config).unwrap();
+    SCHEMA.rewrite(file.path(), &config, &[]).unwrap();
     assert_eq!(fs::read_to_string(&file).unwrap(), "# mine\nport 9\nuser a on\nrequirepass \"a\\nb\"\n");
 }

@@ -9,9 +9,6 @@ pub trait Host {
     /// Whether the script's user may run the command, or `None` if there is no such command.
     fn permits(&mut self, command: &Invocation) -> Option<bool>;
 
-    /// Says where the script's further writes go.
-    fn propagate_to(&mut self, targets: Propagation);
-
     /// Called every few thousand instructions. The host may serve other clients before it returns.
     fn tick(&mut self) -> Progress;
 }
@@ -20,12 +17,6 @@ pub trait Host {
 pub enum Progress {
     Continue,
     Kill,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Propagation {
-    pub aof: bool,
-    pub replicas: bool,
 }
 
 /// A command's name and arguments, laid out like a parsed request. There is at least one span.

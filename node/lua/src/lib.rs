@@ -15,11 +15,11 @@ mod session;
 mod shebang;
 mod vm;
 
-pub use host::{Host, Invocation, Progress, Propagation};
+pub use host::{Host, Invocation, Progress};
 pub use library::{Conflict, Libraries, Library};
 pub use run::{Failure, Program};
 pub use scripts::Scripts;
-pub use shebang::{ScriptFlag, ScriptFlags};
+pub use shebang::{ScriptFlag, ScriptFlags, declared_flags};
 pub use vm::MAX_MEMORY_LIMIT;
 
 /// The limit on each Lua state's memory, until it is set.

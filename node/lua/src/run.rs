@@ -145,7 +145,7 @@ pub fn note_error_location(stack: &mut Stack<'_>) -> Result<usize, Raise> {
 
 pub fn tick(stack: &mut Stack<'_>) -> Result<usize, Raise> {
     let session = stack.session();
-    let deadline = session.loading.borrow().as_ref().and_then(|loading| loading.deadline);
+    let deadline = session.loading.borrow().as_ref().map(|loading| loading.deadline);
     if deadline.is_some_and(|deadline| Instant::now() >= deadline) {
         return Err(throw(stack, "ERR FUNCTION LOAD timeout"));
     }

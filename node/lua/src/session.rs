@@ -30,7 +30,7 @@ pub struct Session {
 }
 
 pub struct Loading {
-    pub deadline: Option<Instant>,
+    pub deadline: Instant,
     /// By name in lower case.
     pub registrations: BTreeMap<String, Registration>,
 }

@@ -38,6 +38,8 @@ impl ScriptFlags {
     }
 }
 
+const MAX_LINE_BYTES: usize = 4096;
+
 struct Shebang<'a> {
     engine: String,
     options: Vec<String>,
@@ -48,6 +50,9 @@ struct Shebang<'a> {
 impl<'a> Shebang<'a> {
     fn parse(after_mark: &'a [u8]) -> Option<Self> {
         let (line, code) = after_mark.split_at(after_mark.iter().position(|&byte| byte == b'\n')?);
+        if line.len() > MAX_LINE_BYTES {
+            return None;
+        }
         let (engine, options) = line.split_at(line.iter().take_while(|b| !b.is_ascii_whitespace()).count());
         let text = |word: &[u8]| String::from_utf8_lossy(word).into_owned();
         let options = words::split(options).ok()?.iter().map(|word| text(word)).collect();
@@ -77,6 +82,11 @@ pub fn parse_script(source: &[u8]) -> Result<(Option<ScriptFlags>, &[u8]), Strin
         }
     }
     Ok((Some(flags), shebang.code))
+}
+
+/// The flags of a script that has a valid shebang. Nothing is compiled.
+pub fn declared_flags(source: &[u8]) -> Option<ScriptFlags> {
+    parse_script(source).ok()?.0
 }
 
 /// A library's name and its code.

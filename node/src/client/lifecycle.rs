@@ -39,9 +39,8 @@ impl Server {
             tls: accepted.is_tls(),
             traffic: traffic.clone(),
         };
-        let client = self.clients.add(Kind::Normal, Some(socket), self.clock.now());
-        client.authenticated = open_to_all;
-        let id = client.id;
+        let id = self.clients.add(Kind::Normal, Some(socket), self.clock.now()).id;
+        hooks::log_out(self, id);
         self.stats.connections += 1;
         self.net.order(id, Order::Adopt(accepted.into_connection(id, traffic, open_to_all)));
     }

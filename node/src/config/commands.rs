@@ -147,7 +147,9 @@ fn reset_stats(server: &mut Server, _: ClientId, _: Args<'_>, reply: &mut Reply<
 fn rewrite(server: &mut Server, _: ClientId, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     let path =
         server.config_file.as_ref().ok_or(Error::new("ERR The server is running without a config file"))?;
-    SCHEMA.rewrite(path, &server.config).map_err(|error| format!("ERR Rewriting config file: {error}"))?;
+    SCHEMA
+        .rewrite(path, &server.config, &[("user", crate::acl::config_lines(server))])
+        .map_err(|error| format!("ERR Rewriting config file: {error}"))?;
     reply.ok();
     Ok(())
 }

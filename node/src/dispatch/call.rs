@@ -48,6 +48,7 @@ impl Server {
         let row = table::check(self.table.find_original(args), args)?;
         let call = Call { client: id, row, args, flags: row.spec.flags };
         self.db.set_mode(Mode::Applying);
+        self.db.set_may_read_any_key(true);
         self.db.set_clock(self.clock.unix_ms());
         let outcome = self.respond(id, |server, reply| {
             if server.clients[id].transaction.is_some() && !row.has(Flag::Unqueued) {

@@ -48,6 +48,11 @@ pub struct Dispatch {
 }
 
 impl Dispatch {
+    /// Whether a command that is admitted now comes from a handler, such as `EXEC`'s, and not from a socket.
+    pub fn is_nested(&self) -> bool {
+        self.depth > 0 && self.busy.is_none()
+    }
+
     /// Whether the running handler may leave its client waiting: not inside a transaction or a script.
     pub fn may_suspend(&self) -> bool {
         self.depth <= 1

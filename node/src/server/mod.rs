@@ -60,6 +60,8 @@ pub struct Server {
     pub started_at: Instant,
     pub machine_memory: u64,
 
+    pub acl: crate::acl::Acl,
+    pub scripting: crate::scripting::Scripting,
     pub blocking: Blocking,
     pub memory: Memory,
     pub pauses: Pauses,

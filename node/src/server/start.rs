@@ -85,6 +85,8 @@ impl Server {
             started_at: clock.now(),
             machine_memory: process::machine_memory(),
 
+            acl: crate::acl::Acl::new(table),
+            scripting: Default::default(),
             blocking: Default::default(),
             memory: Memory::new(clock.now()),
             pauses: Default::default(),

@@ -9,5 +9,6 @@ mod value;
 
 pub use directive::{Access, Directive, Schema};
 pub use load::Loaded;
+pub use rewrite::replace_file;
 pub use source::{ConfigError, read_text};
 pub use value::{Bool, Choice, Int, Millis, OptionalText, Seconds, Size, Syntax, Text, Words};

@@ -162,6 +162,12 @@ impl Db {
         self.record_databases(Change::Swap(first, second));
     }
 
+    /// Marks the running command as one to save and replicate, for a change to something other than keys.
+    pub fn note_change(&mut self) {
+        self.changes += 1;
+        self.running.changed = true;
+    }
+
     fn record_databases(&mut self, change: Change<'static>) {
         self.running.changed = true;
         self.running.slot = None;

@@ -59,7 +59,7 @@ impl Libraries {
         &mut self,
         sources: impl IntoIterator<Item: AsRef<[u8]>>,
         conflict: Conflict,
-        time_limit: Option<Duration>,
+        time_limit: Duration,
     ) -> Result<Vec<String>, String> {
         let mut next = match conflict {
             Conflict::Flush => Self::with_memory_limit(self.vm.memory_limit()),
@@ -136,10 +136,10 @@ impl Libraries {
     }
 
     /// Runs a library's code, and returns the functions that it registers.
-    fn evaluate(&self, code: &[u8], time_limit: Option<Duration>) -> Result<Vec<Rc<Program>>, String> {
+    fn evaluate(&self, code: &[u8], time_limit: Duration) -> Result<Vec<Rc<Program>>, String> {
         let entered = self.vm.enter(None, |stack| {
             let session = stack.session();
-            let deadline = time_limit.map(|limit| Instant::now() + limit);
+            let deadline = Instant::now() + time_limit;
             session.killed.set(false);
             session.loading.replace(Some(Loading { deadline, registrations: BTreeMap::new() }));
             show_globals(stack, session.anchors().loading_globals);

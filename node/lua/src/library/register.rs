@@ -13,7 +13,7 @@ pub struct Registration {
     pub flags: ScriptFlags,
 }
 
-/// Registrations live outside Lua's heap, and a library may load with no time limit.
+/// Registrations live outside Lua's heap, so its limit does not cover them.
 const MAX_FUNCTIONS: usize = 10_000;
 const MAX_TEXT_BYTES: usize = 16 * 1024;
 

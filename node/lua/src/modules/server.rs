@@ -1,5 +1,7 @@
 //! `redis`, also called `server`: a script's way to the data.
 
+use std::sync::Once;
+
 use picket_proto::number::format_f64;
 use picket_proto::resp::{Protocol, Reply, Span};
 use picket_proto::{REDIS_VERSION, VERSION};
@@ -7,7 +9,7 @@ use picket_proto::{REDIS_VERSION, VERSION};
 use crate::convert::{OUT_OF_MEMORY, push_reply, push_tagged, throw};
 use crate::sandbox::{push_module, set_functions};
 use crate::vm::{Native, Raise, Slot, Stack, Value};
-use crate::{Invocation, Propagation, library, sha1_hex};
+use crate::{Invocation, library, sha1_hex};
 
 const FUNCTIONS: &[(&str, Native)] = &[
     ("call", |stack| if call(stack)? { Ok(1) } else { Err(Raise::Pushed) }),
@@ -154,9 +156,13 @@ fn set_repl(stack: &mut Stack<'_>) -> Result<usize, Raise> {
         let text = "ERR Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.";
         return Err(throw(stack, text));
     };
-    stack.with_host(|host| {
-        host.propagate_to(Propagation { aof: targets & 1 != 0, replicas: targets & 2 != 0 })
-    });
+    // Any replica may be promoted, so it must hold all that its master does.
+    static WARNING: Once = Once::new();
+    if targets != 3 {
+        WARNING.call_once(|| {
+            tracing::warn!("redis.set_repl has no effect in Picket: every write is replicated")
+        });
+    }
     Ok(0)
 }
 

@@ -1,4 +1,4 @@
-use picket_lua::{Propagation, ScriptFlag, Scripts};
+use picket_lua::{ScriptFlag, Scripts};
 
 use crate::{EchoHost, assert_failures, assert_replies, eval_in, run};
 
@@ -40,9 +40,7 @@ fn commands_get_their_arguments_exactly() {
         ("return {redis.acl_check_cmd('get', 'k'), redis.acl_check_cmd('set')}", "*2 :1 _"),
     ]);
     let program = Scripts::default().load(b"redis.set_repl(redis.REPL_AOF) return {KEYS, ARGV}").unwrap();
-    let mut host = EchoHost::default();
-    assert_eq!(run(&program, &mut host, &[b"k", b"a", b"b"]), "*2 *1 $1 k *2 $1 a $1 b");
-    assert_eq!(host.targets, [Propagation { aof: true, replicas: false }]);
+    assert_eq!(run(&program, &mut EchoHost::default(), &[b"k", b"a", b"b"]), "*2 *1 $1 k *2 $1 a $1 b");
 }
 
 #[test]

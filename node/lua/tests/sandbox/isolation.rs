@@ -113,7 +113,7 @@ fn no_script_outlives_a_kill() {
     ] {
         let program =
             scripts.load(format!("local function spin() while true do end end {body}").as_bytes()).unwrap();
-        let reply = run(&program, &mut EchoHost { ticks_until_kill: Some(3), ..EchoHost::default() }, &[]);
+        let reply = run(&program, &mut EchoHost { ticks_until_kill: Some(3) }, &[]);
         assert!(reply.starts_with("-ERR Script killed by user"), "{body} gave {reply}");
         assert_eq!(eval_in(&mut scripts, "for i = 1, 1e5 do end return 1"), ":1");
     }

@@ -4,6 +4,8 @@ use picket_lua::{Conflict, Libraries};
 
 use crate::{EchoHost, run};
 
+const PATIENCE: Duration = Duration::from_secs(60);
+
 fn library(name: &str, function: &str, body: &str) -> String {
     format!("#!lua name={name}\nredis.register_function('{function}', function(keys, args) {body} end)")
 }
@@ -21,7 +23,7 @@ fn a_function_gets_its_input_and_the_full_globals() {
           calls = calls + 1
           return redis.call('e', keys[1], args[1], math.abs(calls))
         end}";
-    assert_eq!(libraries.install([source], Conflict::Refuse, None).unwrap(), ["lib"]);
+    assert_eq!(libraries.install([source], Conflict::Refuse, PATIENCE).unwrap(), ["lib"]);
     assert_eq!(fcall(&libraries, "count").unwrap(), "*3 $1 k $1 a $1 1");
     assert_eq!(fcall(&libraries, "COUNT").unwrap(), "*3 $1 k $1 a $1 2");
     let function = libraries.find(b"count").unwrap();
@@ -35,23 +37,23 @@ fn a_function_gets_its_input_and_the_full_globals() {
 fn installing_is_all_or_nothing() {
     let mut libraries = Libraries::default();
     libraries
-        .install([library("a", "f", "return 1"), library("b", "g", "return 2")], Conflict::Refuse, None)
+        .install([library("a", "f", "return 1"), library("b", "g", "return 2")], Conflict::Refuse, PATIENCE)
         .unwrap();
     let clash = [library("c", "h", ""), library("a", "g", "")];
     assert_eq!(
-        libraries.install(&clash, Conflict::Refuse, None).unwrap_err(),
+        libraries.install(&clash, Conflict::Refuse, PATIENCE).unwrap_err(),
         "ERR Library 'a' already exists"
     );
     assert_eq!(
-        libraries.install(&clash, Conflict::Replace, None).unwrap_err(),
+        libraries.install(&clash, Conflict::Replace, PATIENCE).unwrap_err(),
         "ERR Function g already exists"
     );
     assert_eq!(["f", "h"].map(|name| fcall(&libraries, name)), [Some(":1".into()), None]);
 
     let swapped = [library("a", "g", "return 3"), library("b", "f", "return 4")];
-    libraries.install(swapped, Conflict::Replace, None).unwrap();
+    libraries.install(swapped, Conflict::Replace, PATIENCE).unwrap();
     assert_eq!(fcall(&libraries, "f").unwrap(), ":4");
-    libraries.install(&clash, Conflict::Flush, None).unwrap();
+    libraries.install(&clash, Conflict::Flush, PATIENCE).unwrap();
     assert_eq!(Vec::from_iter(libraries.iter().map(|library| &library.name)), ["a", "c"]);
 }
 
@@ -70,8 +72,7 @@ fn a_bad_library_is_refused_with_its_cause() {
         ("#!lua name=a\nwhile true do end", "FUNCTION LOAD timeout"),
         ("#!lua name=a\nredis.register_function{function_name='f', flags={'x'}}", "unknown flag given"),
     ] {
-        let error =
-            libraries.install([source], Conflict::Refuse, Some(Duration::from_millis(20))).unwrap_err();
+        let error = libraries.install([source], Conflict::Refuse, Duration::from_millis(20)).unwrap_err();
         assert!(error.contains(cause), "{source} gave {error}");
     }
 }
@@ -81,7 +82,7 @@ fn replaced_functions_are_freed() {
     let mut libraries = Libraries::default();
     let source = "#!lua name=a\nlocal big = ('x'):rep(1e5) .. 'N' redis.register_function('f', function() return big end)";
     for round in 0..100 {
-        libraries.install([source.replace('N', &round.to_string())], Conflict::Replace, None).unwrap();
+        libraries.install([source.replace('N', &round.to_string())], Conflict::Replace, PATIENCE).unwrap();
     }
     assert!(libraries.vm_bytes() < 2_000_000, "{}", libraries.vm_bytes());
 }

@@ -5,14 +5,13 @@ mod isolation;
 mod libraries;
 mod modules;
 
-use picket_lua::{Host, Invocation, Program, Progress, Propagation, Scripts};
+use picket_lua::{Host, Invocation, Program, Progress, Scripts};
 use picket_proto::resp::{Protocol, Reply};
 
 /// `raw` answers with its argument as RESP; any other command with an array of its arguments.
 #[derive(Default)]
 struct EchoHost {
     ticks_until_kill: Option<usize>,
-    targets: Vec<Propagation>,
 }
 
 impl Host for EchoHost {
@@ -26,10 +25,6 @@ impl Host for EchoHost {
 
     fn permits(&mut self, command: &Invocation) -> Option<bool> {
         Some(command.bytes.starts_with(b"get"))
-    }
-
-    fn propagate_to(&mut self, targets: Propagation) {
-        self.targets.push(targets);
     }
 
     fn tick(&mut self) -> Progress {
