@@ -1,0 +1,72 @@
+//! Everything that travels between the simulated hosts.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use picket_control::NodeId;
+use picket_control::api::Vitals;
+use picket_control::topology::{Change, Topology};
+use picket_replication::shard::{Lease, Process, Reign};
+use picket_replication::{Position, ReplicationId};
+use picket_sentinel::machine::Run;
+
+use crate::data::Data;
+
+/// Numbers one connection from a replica to a master.
+pub type LinkId = u64;
+
+#[derive(Clone, Debug)]
+pub enum Message {
+    /// To a sentinel, which passes it on to its leader.
+    Propose(Change),
+    /// Asks a sentinel for the topology if it has a later version than this, now or in future.
+    Subscribe {
+        version: u64,
+    },
+    Topology(Arc<Topology>),
+
+    Ballot(BTreeSet<Run>),
+    Ping(Run),
+    Pong(NodeId, Vitals),
+    /// The answer of a host on which no process runs.
+    Refused(Run),
+
+    Psync {
+        link: LinkId,
+        replica: Process,
+        reign: Reign,
+        position: Position,
+    },
+    Continue {
+        link: LinkId,
+        id: ReplicationId,
+    },
+    FullSync {
+        link: LinkId,
+        position: Position,
+        data: Data,
+    },
+    Stream {
+        link: LinkId,
+        offset: u64,
+        bytes: Vec<u8>,
+    },
+    Ack {
+        link: LinkId,
+        offset: u64,
+    },
+    Close {
+        link: LinkId,
+    },
+
+    RequestLease {
+        replica: Process,
+        reign: Reign,
+        lease: Lease,
+    },
+    GrantLease {
+        replica: Process,
+        reign: Reign,
+        lease: Lease,
+    },
+}
