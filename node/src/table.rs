@@ -3,6 +3,7 @@
 use foldhash::HashMap;
 use picket_commands::command::{Begin, Categories};
 use picket_commands::{Args, Command, Error, Flag, Group, HashedKey, Reply, Spec, excerpt};
+use picket_keyspace::hash_bytes;
 use picket_proto::config::Directive;
 
 use crate::client::ClientId;
@@ -79,6 +80,11 @@ impl Row {
         };
         let key = args.key(index);
         HashedKey { index: index as u32, slot: key.slot(), hash: key.hash() }
+    }
+
+    #[inline]
+    pub fn hash_member(&self, args: Args<'_>) -> u64 {
+        if self.spec.member_index == 0 { 0 } else { args.get(self.spec.member_index).map_or(0, hash_bytes) }
     }
 
     pub fn subcommand(&self, name: &[u8]) -> Option<&'static Row> {

@@ -129,7 +129,20 @@ impl Server {
         if requests.len() > 1 {
             keys.clone().for_each(|key| keyspace.prefetch_bucket(db, key));
             keys.for_each(|key| keyspace.prefetch_entry(db, key));
+            if requests.iter().any(|request| request.member_hash != 0) {
+                self.prefetch_members(db, requests);
+            }
         }
+    }
+
+    /// The same one level down, in large hashes, sets and sorted sets.
+    fn prefetch_members(&self, db: usize, requests: &[Request]) {
+        let members = requests.iter().filter(|request| request.member_hash != 0).filter_map(|request| {
+            let key = Key::from_parts(&[], request.key.slot, request.key.hash);
+            Some((self.db.keyspace().probable_entry(db, key)?.value(), request.member_hash))
+        });
+        members.clone().for_each(|(value, hash)| value.prefetch_member_bucket(hash));
+        members.for_each(|(value, hash)| value.prefetch_member(hash));
     }
 
     /// `ahead` is for the rest of a run that had begun: later runs may have been set aside meanwhile.

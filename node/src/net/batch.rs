@@ -30,6 +30,8 @@ pub struct Request {
     /// `None` for an unknown command.
     pub row: Option<&'static Row>,
     pub key: HashedKey,
+    /// The hash of the field or member that the command looks up, or 0.
+    pub member_hash: u64,
     pub(super) start: usize,
     pub(super) spans: Range<u32>,
 }

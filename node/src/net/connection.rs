@@ -153,7 +153,14 @@ impl Connection {
             if !args.is_empty() {
                 let row = parsing.table.find(args);
                 let key = row.map(|row| row.hash_first_key(args)).unwrap_or_default();
-                requests.push(Request { row, key, start, spans: first_span as u32..spans.len() as u32 });
+                let member_hash = row.map_or(0, |row| row.hash_member(args));
+                requests.push(Request {
+                    row,
+                    key,
+                    member_hash,
+                    start,
+                    spans: first_span as u32..spans.len() as u32,
+                });
             }
         }
     }

@@ -9,7 +9,7 @@ use super::{SETBIT, parse_offset};
 use crate::KeyFlag::{Access, RO, RW, Update};
 use crate::Outcome;
 use crate::string::pad_to;
-use crate::{Args, Db, Error, KeyFlags, KeyPositions, Reply, Rest};
+use crate::{Args, Db, Error, Event, KeyFlags, KeyPositions, Reply, Rest};
 
 const BAD_TYPE: Error = Error::new(
     "ERR Invalid bitfield type. Use something like i16 u8. Note that u64 is not supported but i64 is.",
@@ -74,8 +74,8 @@ impl Operation {
         }
     }
 
-    /// Returns whether any bit changed.
-    fn apply(&self, bytes: &mut [u8], reply: &mut Reply<'_>) -> bool {
+    /// Returns whether any bit changed, or `None` if the operation was refused for overflow.
+    fn apply(&self, bytes: &mut [u8], reply: &mut Reply<'_>) -> Option<bool> {
         let before = self.read(bytes);
         let exact = match self.action {
             Action::Get => before.into(),
@@ -85,13 +85,13 @@ impl Operation {
         };
         let Some(after) = self.fit(exact) else {
             reply.null();
-            return false;
+            return None;
         };
         reply.integer(if matches!(self.action, Action::Add(_)) { after } else { before });
         if after != before {
             self.field.write(bytes, after as u64);
         }
-        after != before
+        Some(after != before)
     }
 }
 
@@ -141,15 +141,21 @@ pub(super) fn bitfield(db: &mut Db, args: Args<'_>, reply: &mut Reply<'_>) -> Re
     let Some(len) = writes.map(|operation| operation.field.bytes_needed()).max() else {
         return read_all(db, args, &operations, reply);
     };
-    db.upsert::<Str, _>(args.key(1), SETBIT, |value| {
-        let mut changed = value.len() < len;
+    let wrote = db.upsert::<Str, _>(args.key(1), Event::SILENT, |value| {
+        let grows = value.len() < len;
         pad_to(value, len);
         reply.array(operations.len());
+        let mut wrote = false;
         for operation in &operations {
-            changed |= operation.apply(value, reply);
+            let is_write = operation.action != Action::Get;
+            wrote |= operation.apply(value, reply).is_some_and(|changed| changed || (grows && is_write));
         }
-        Ok(Outcome::changed_if(changed, ()))
-    })
+        Ok(Outcome::changed_if(grows || wrote, wrote))
+    })?;
+    if wrote {
+        db.notify(args.key(1), SETBIT);
+    }
+    Ok(())
 }
 
 pub(super) fn bitfield_ro(db: &mut Db, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {

@@ -31,6 +31,8 @@ pub struct Spec {
     pub flags: Flags,
     pub keys: &'static [Keys],
     pub find_keys: Option<KeyFinder>,
+    /// Where the field or member that the command looks up usually is, or 0. A hint for prefetching.
+    pub member_index: usize,
     pub tips: &'static [&'static str],
     pub summary: &'static str,
     own_categories: Option<Categories>,
@@ -45,6 +47,7 @@ impl<Run: Copy> Command<Run> {
             flags,
             keys: &[],
             find_keys: None,
+            member_index: 0,
             tips: &[],
             summary: "",
             own_categories: None,
@@ -65,6 +68,11 @@ impl<Run: Copy> Command<Run> {
     /// For a command whose keys, or the rights that it needs on them, depend on its options.
     pub const fn find_keys(mut self, finder: KeyFinder) -> Self {
         self.spec.find_keys = Some(finder);
+        self
+    }
+
+    pub const fn member_at(mut self, index: usize) -> Self {
+        self.spec.member_index = index;
         self
     }
 

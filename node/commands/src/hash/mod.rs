@@ -21,42 +21,52 @@ pub const COMMANDS: &[DataCommand] = &[
     DataCommand::new("hset", -4, hset)
         .flags(&[Write, DenyOom, Fast])
         .keys(&[Keys::at(1, &[RW, Update])])
+        .member_at(2)
         .summary("Sets fields of a hash, and counts the new ones."),
     DataCommand::new("hmset", -4, hmset)
         .flags(&[Write, DenyOom, Fast])
         .keys(&[Keys::at(1, &[RW, Update])])
+        .member_at(2)
         .summary("Sets fields of a hash."),
     DataCommand::new("hsetnx", 4, hsetnx)
         .flags(&[Write, DenyOom, Fast])
         .keys(&[Keys::at(1, &[RW, Insert])])
+        .member_at(2)
         .summary("Sets a field that does not exist yet."),
     DataCommand::new("hincrby", 4, hincrby)
         .flags(&[Write, DenyOom, Fast])
         .keys(&[Keys::at(1, &[RW, Access, Update])])
+        .member_at(2)
         .summary("Adds to the integer in a field."),
     DataCommand::new("hincrbyfloat", 4, hincrbyfloat)
         .flags(&[Write, DenyOom, Fast])
         .keys(&[Keys::at(1, &[RW, Access, Update])])
+        .member_at(2)
         .summary("Adds to the decimal number in a field."),
     DataCommand::new("hdel", -3, hdel)
         .flags(&[Write, Fast])
         .keys(&[Keys::at(1, &[RW, Delete])])
+        .member_at(2)
         .summary("Removes fields from a hash."),
     DataCommand::new("hget", 3, hget)
         .flags(&[ReadOnly, Fast])
         .keys(&[Keys::at(1, &[RO, Access])])
+        .member_at(2)
         .summary("Reads a field."),
     DataCommand::new("hmget", -3, hmget)
         .flags(&[ReadOnly, Fast])
         .keys(&[Keys::at(1, &[RO, Access])])
+        .member_at(2)
         .summary("Reads several fields."),
     DataCommand::new("hexists", 3, hexists)
         .flags(&[ReadOnly, Fast])
         .keys(&[Keys::at(1, &[RO])])
+        .member_at(2)
         .summary("Tells whether a hash has a field."),
     DataCommand::new("hstrlen", 3, hstrlen)
         .flags(&[ReadOnly, Fast])
         .keys(&[Keys::at(1, &[RO])])
+        .member_at(2)
         .summary("Measures a field's value in bytes."),
     DataCommand::new("hlen", 2, hlen)
         .flags(&[ReadOnly, Fast])

@@ -18,10 +18,12 @@ pub const COMMANDS: &[DataCommand] = &[
     DataCommand::new("sadd", -3, sadd)
         .flags(&[Write, DenyOom, Fast])
         .keys(&[Keys::at(1, &[RW, Insert])])
+        .member_at(2)
         .summary("Adds members to a set."),
     DataCommand::new("srem", -3, srem)
         .flags(&[Write, Fast])
         .keys(&[Keys::at(1, &[RW, Delete])])
+        .member_at(2)
         .summary("Removes members from a set."),
     DataCommand::new("smove", 4, smove)
         .flags(&[Write, Fast])
@@ -39,10 +41,12 @@ pub const COMMANDS: &[DataCommand] = &[
     DataCommand::new("sismember", 3, sismember)
         .flags(&[ReadOnly, Fast])
         .keys(&[Keys::at(1, &[RO])])
+        .member_at(2)
         .summary("Tells whether a set has a member."),
     DataCommand::new("smismember", -3, smismember)
         .flags(&[ReadOnly, Fast])
         .keys(&[Keys::at(1, &[RO, Access])])
+        .member_at(2)
         .summary("Tells which of several members a set has."),
     DataCommand::new("smembers", 2, smembers)
         .flags(&[ReadOnly])

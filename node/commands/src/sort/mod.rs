@@ -155,11 +155,7 @@ impl<'a> Query<'a> {
         let weigh = |element| match self.by.read(db, element, &mut name) {
             Some(text) if !self.alphabetic => {
                 // Adding zero makes the two zeros one.
-                lenient_float(text.trim_ascii_start()).map(|number| Weighted {
-                    number: number + 0.0,
-                    text: None,
-                    element,
-                })
+                lenient_float(&text).map(|number| Weighted { number: number + 0.0, text: None, element })
             }
             text => Some(Weighted { number: 0.0, text, element }),
         };

@@ -23,14 +23,17 @@ pub const COMMANDS: &[DataCommand] = &[
     DataCommand::new("zadd", -4, add::zadd)
         .flags(&[Write, DenyOom, Fast])
         .keys(&[Keys::at(1, &[RW, Update])])
+        .member_at(3)
         .summary("Adds members to a sorted set, or changes their scores."),
     DataCommand::new("zincrby", 4, add::zincrby)
         .flags(&[Write, DenyOom, Fast])
         .keys(&[Keys::at(1, &[RW, Access, Update])])
+        .member_at(3)
         .summary("Adds to a member's score."),
     DataCommand::new("zrem", -3, zrem)
         .flags(&[Write, Fast])
         .keys(&[Keys::at(1, &[RW, Delete])])
+        .member_at(2)
         .summary("Removes members from a sorted set."),
     DataCommand::new("zcard", 2, zcard)
         .flags(&[ReadOnly, Fast])
@@ -39,18 +42,22 @@ pub const COMMANDS: &[DataCommand] = &[
     DataCommand::new("zscore", 3, zscore)
         .flags(&[ReadOnly, Fast])
         .keys(&[Keys::at(1, &[RO, Access])])
+        .member_at(2)
         .summary("Reads a member's score."),
     DataCommand::new("zmscore", -3, zmscore)
         .flags(&[ReadOnly, Fast])
         .keys(&[Keys::at(1, &[RO, Access])])
+        .member_at(2)
         .summary("Reads the scores of several members."),
     DataCommand::new("zrank", -3, |db, args, reply| rank(db, args, reply, false))
         .flags(&[ReadOnly, Fast])
         .keys(&[Keys::at(1, &[RO, Access])])
+        .member_at(2)
         .summary("Reads a member's place, counted from the lowest score."),
     DataCommand::new("zrevrank", -3, |db, args, reply| rank(db, args, reply, true))
         .flags(&[ReadOnly, Fast])
         .keys(&[Keys::at(1, &[RO, Access])])
+        .member_at(2)
         .summary("Reads a member's place, counted from the highest score."),
     DataCommand::new("zrandmember", -2, zrandmember)
         .flags(&[ReadOnly])

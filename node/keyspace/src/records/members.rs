@@ -40,15 +40,15 @@ impl<'a> ValueRef<'a> {
         }
     }
 
-    /// Starts loading the part of a large collection's table where `name` belongs.
+    /// Starts loading the part of a large collection's table where a member with this hash belongs.
     #[inline]
-    pub fn prefetch_member_bucket(self, name: &[u8]) {
-        self.records().inspect(|records| records.prefetch_bucket(name));
+    pub fn prefetch_member_bucket(self, hash: u64) {
+        self.records().inspect(|records| records.table.prefetch_bucket(hash));
     }
 
     /// Starts loading the member itself, once [`Self::prefetch_member_bucket`] has had time to work.
     #[inline]
-    pub fn prefetch_member(self, name: &[u8]) {
-        self.records().inspect(|records| records.prefetch_record(name));
+    pub fn prefetch_member(self, hash: u64) {
+        self.records().inspect(|records| records.table.prefetch_item(hash));
     }
 }

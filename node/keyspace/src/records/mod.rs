@@ -102,18 +102,6 @@ impl Records {
         self.table.get(hash_bytes(name), |record| record.name() == name).map(Record::fields)
     }
 
-    /// Starts loading the part of the table where `name` belongs.
-    #[inline]
-    pub fn prefetch_bucket(&self, name: &[u8]) {
-        self.table.prefetch_bucket(hash_bytes(name));
-    }
-
-    /// Starts loading the record called `name`, once its part of the table has arrived.
-    #[inline]
-    pub fn prefetch_record(&self, name: &[u8]) {
-        self.table.prefetch_item(hash_bytes(name));
-    }
-
     /// Adds or overwrites a record. If there was one, gives the stamp that it had.
     #[inline]
     pub fn put(&mut self, fields: Fields<'_>) -> Option<Option<u64>> {

@@ -168,6 +168,12 @@ impl Keyspace {
         }
     }
 
+    /// The entry that a key's hash points to, without comparing names. Good only for prefetching.
+    #[inline]
+    pub fn probable_entry(&self, db: usize, key: Key<'_>) -> Option<&Entry> {
+        self.databases[db].shard(key.slot())?.table.get(key.hash(), |_| true)
+    }
+
     pub fn entries(&self, db: usize) -> impl Iterator<Item = &Entry> {
         self.databases[db].shards.iter().flat_map(|shard| shard.table.iter())
     }

@@ -209,15 +209,17 @@ impl Stream {
     /// A group's read counter once it is handed `next`, given its last id and counter before.
     pub fn entries_read_after(&self, last: StreamId, before: Option<u64>, next: StreamId) -> Option<u64> {
         match before {
-            Some(read) if !self.has_gap_from(last) => Some(read.min(i64::MAX as u64 - 1) + 1),
+            Some(read) if last >= self.first_id() && !self.has_gap_from(last) => {
+                Some(read.min(i64::MAX as u64 - 1) + 1)
+            }
             _ => self.entries_added_through(next),
         }
     }
 
-    /// Whether an entry at or after `id` was deleted from among those that remain.
+    /// Whether an entry at or after `id` was deleted.
     fn has_gap_from(&self, id: StreamId) -> bool {
         let deleted = self.max_deleted_id;
-        !self.is_empty() && deleted != StreamId::MIN && deleted >= id && deleted >= self.first_id()
+        !self.is_empty() && deleted != StreamId::MIN && deleted >= id
     }
 
     /// How many entries were ever added with ids up to `id`. That is known only at the ends.
