@@ -6,6 +6,7 @@ use picket_commands::Effects;
 use picket_commands::{Args, Error, Flag, Flags, Group};
 
 use crate::client::{self, Client, ClientId};
+use crate::cluster;
 use crate::config::{self, Config};
 use crate::dispatch::{Admission, Call};
 use crate::server::shutdown::Request as ShutdownRequest;
@@ -15,6 +16,9 @@ use crate::{acl, diagnostics, info, introspection, memory, pubsub, scripting, tr
 
 pub const FAMILIES: &[(Group, &[ServerCommand])] = &[
     (Group::Connection, acl::AUTH_COMMANDS),
+    (Group::Cluster, cluster::ADMIN_COMMANDS),
+    (Group::Cluster, cluster::SLOT_COMMANDS),
+    (Group::Cluster, cluster::inspect::COMMANDS),
     (Group::Connection, client::commands::COMMANDS),
     (Group::Connection, client::handshake::COMMANDS),
     (Group::PubSub, pubsub::COMMANDS),
@@ -45,6 +49,7 @@ pub const INFO: &[(&str, info::Writer)] = &[
     ("Stats", acl::info_stats),
     ("Stats", scripting::info_stats),
     ("Memory", scripting::info_memory),
+    ("Cluster", cluster::info),
     ("CPU", info::sections::cpu),
     ("Commandstats", info::sections::commands),
     ("Errorstats", info::sections::errors),
@@ -56,7 +61,8 @@ pub fn start(server: &mut Server) -> anyhow::Result<()> {
     memory::start(server)?;
     acl::start(server)?;
     scripting::configure(server);
-    Ok(())
+    cluster::start(server)?;
+    cluster::connect(server)
 }
 
 /// After `CONFIG SET` has changed `server.config`. On an error the old one is put back, and this runs again.
@@ -64,6 +70,7 @@ pub fn config_changed(server: &mut Server, old: &Config) -> Result<(), String> {
     memory::config_changed(server, old);
     acl::config_changed(server, old);
     scripting::configure(server);
+    cluster::config_changed(server)?;
     Ok(())
 }
 
@@ -75,7 +82,9 @@ pub fn reset_stats(server: &mut Server) {
 }
 
 /// `hz` times a second. Effects that it leaves are settled afterwards.
-pub fn tick(_server: &mut Server) {}
+pub fn tick(server: &mut Server) {
+    cluster::tick(server);
+}
 
 /// At the end of every turn, before replies go to the sockets. [`Server::wake_at`] brings the next turn forward.
 pub fn before_flush(server: &mut Server) {
@@ -100,6 +109,9 @@ pub fn authorize(server: &mut Server, call: &Call<'_>) -> Result<(), Error> {
 /// Whether this node can take the call now. In order: slot, memory, disk, replication role, loading.
 #[inline]
 pub fn admit(server: &mut Server, call: &Call<'_>) -> Result<Admission, Error> {
+    if cluster::admit(server, call)? == Admission::Park {
+        return Ok(Admission::Park);
+    }
     memory::admit(server, call)?;
     Ok(Admission::Run)
 }
@@ -113,8 +125,39 @@ pub fn propagate(_server: &mut Server, _effects: &Effects) {}
 pub fn gate_reply(_server: &mut Server, _call: &Call<'_>, _had_effects: bool) {}
 
 /// A client has published, and this node's subscribers have been told.
-pub fn published(server: &mut Server, args: Args<'_>, _scope: pubsub::Scope) {
-    server.db.propagate(None, args.iter());
+pub fn published(server: &mut Server, args: Args<'_>, scope: pubsub::Scope) {
+    if server.is_cluster() {
+        cluster::relay(server, args, scope);
+    } else {
+        server.db.propagate(None, args.iter());
+    }
+}
+
+/// The executor has moved to a newer topology. It may have skipped some versions.
+pub fn topology_changed(_server: &mut Server) {}
+
+/// Adds to the gRPC services on a cluster node's control port.
+pub fn control_services(_server: &Server, routes: tonic::service::Routes) -> tonic::service::Routes {
+    routes
+}
+
+/// How much of its shard's stream the node holds; after a restart, what it recovered.
+pub fn replication_offset(_server: &Server) -> u64 {
+    0
+}
+
+pub fn replica_priority(_config: &Config) -> u32 {
+    100
+}
+
+/// Whether the node is still reading a file or a master's snapshot.
+pub fn is_loading(_server: &Server) -> bool {
+    false
+}
+
+/// Whether its files held everything that its previous run had received.
+pub fn recovered_intact(_server: &Server) -> bool {
+    false
 }
 
 /// The answer to [`Server::report_drained`].

@@ -3,6 +3,7 @@
 pub mod acl;
 pub mod blocking;
 pub mod client;
+pub mod cluster;
 pub mod config;
 pub mod diagnostics;
 pub mod dispatch;

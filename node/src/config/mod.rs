@@ -20,6 +20,7 @@ pub struct Config {
     pub memory: crate::memory::Settings,
     pub acl: crate::acl::Settings,
     pub scripting: crate::scripting::Settings,
+    pub cluster: crate::cluster::Settings,
     pub log: logging::Settings,
     pub diagnostics: diagnostics::Settings,
     /// What data commands go by. [`apply_to_core`] copies it into the `Db`.
@@ -40,6 +41,7 @@ impl Default for Config {
             memory: Default::default(),
             acl: Default::default(),
             scripting: Default::default(),
+            cluster: Default::default(),
             log: Default::default(),
             diagnostics: Default::default(),
             data: Default::default(),
@@ -75,6 +77,7 @@ pub const SCHEMA: Schema<Config> = Schema {
         ("Network", net::settings::DIRECTIVES),
         ("TLS", tls_directives!(Config.tls)),
         ("Clients", client::settings::DIRECTIVES),
+        ("Cluster", crate::cluster::settings::DIRECTIVES),
         ("Memory", crate::memory::settings::DIRECTIVES),
         ("Encodings", crate::memory::settings::ENCODING_DIRECTIVES),
         ("Access control", crate::acl::DIRECTIVES),

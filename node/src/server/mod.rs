@@ -22,6 +22,7 @@ pub use start::run;
 
 use crate::blocking::Blocking;
 use crate::client::{ClientId, Clients, Gates, Modes};
+use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::diagnostics::latency::Events as LatencyEvents;
 use crate::diagnostics::slowlog::CommandLogs;
@@ -64,6 +65,8 @@ pub struct Server {
     pub scripting: crate::scripting::Scripting,
     pub blocking: Blocking,
     pub memory: Memory,
+    /// `None` on a standalone node.
+    pub cluster: Option<Cluster>,
     pub pauses: Pauses,
     pub pubsub: PubSub,
     pub tracking: Tracking,

@@ -89,6 +89,7 @@ impl Server {
             scripting: Default::default(),
             blocking: Default::default(),
             memory: Memory::new(clock.now()),
+            cluster: None,
             pauses: Default::default(),
             pubsub: Default::default(),
             tracking: Default::default(),

@@ -18,6 +18,8 @@ const JOIN_TIMEOUT: Duration = Duration::from_secs(10);
 const UNSETTLED_PAUSE: Duration = Duration::from_millis(100);
 const SETTLED_PAUSE: Duration = Duration::from_secs(2);
 
+const NOT_LISTED: &str = "No address in 'sentinels' leads to this sentinel yet; the list must include it";
+
 impl Consensus {
     /// Finds out who is at each configured address, and gets this sentinel into their group.
     pub async fn keep_membership(&self) -> ! {
@@ -59,11 +61,10 @@ impl Consensus {
                 .await
                 .map_err(|status| format!("Cannot update the group: {}", status.message()));
         }
-        let is_logged = membership.get_node(&self.id).is_some_and(|node| node.addr == address.to_string());
-        if self.is_voter() && (is_logged || self.is_in_touch()) {
+        if self.is_voter() && self.is_in_touch() {
             return Ok(());
         }
-        // The leader may be missing from this sentinel's own list.
+        // It is new, has moved, or was removed. The leader may be missing from its own list.
         let named = answers.iter().flatten().flat_map(|peer| &peer.members);
         let named = named.filter_map(|member| member.address.parse().ok());
         let others: BTreeSet<Address> = named.chain(self.configured.iter().cloned()).collect();
@@ -94,7 +95,7 @@ impl Consensus {
         if peers.iter().any(|peer| peer.configured != self.configured_names()) {
             return Err("A new cluster needs the same 'sentinels' list on all its sentinels".into());
         }
-        if members.keys().next() == Some(&self.id) {
+        if members.keys().next() == Some(&self.id) && self.raft.is_initialized().await == Ok(false) {
             self.raft
                 .initialize(members)
                 .await
@@ -194,5 +195,3 @@ impl Consensus {
         outcome.map_err(unavailable)?.map(drop).map_err(unavailable)
     }
 }
-
-const NOT_LISTED: &str = "No address in 'sentinels' leads to this sentinel yet; the list must include it";

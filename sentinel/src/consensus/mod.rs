@@ -36,14 +36,15 @@ use crate::machine::votes::SentinelId;
 const LOG_FILE: &str = "sentinel.raft";
 const SNAPSHOT_FILE: &str = "sentinel.snapshot";
 
-const HEARTBEAT_MS: u64 = 125;
+/// Also how long the answer to a heartbeat may take, so it cannot be much shorter on a busy machine.
+const HEARTBEAT_MS: u64 = 200;
 /// A follower stands for election after the longer of these plus a time between the two.
-const ELECTION_TIMEOUT_MS: (u64, u64) = (300, 550);
+const ELECTION_TIMEOUT_MS: (u64, u64) = (450, 750);
 /// How long a sentinel counts as in touch with the group after it last was.
-const CONTACT_LIFETIME: Duration = Duration::from_secs(1);
+const CONTACT_LIFETIME: Duration = Duration::from_millis(1200);
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
 const HANDOVER_TIMEOUT: Duration = Duration::from_secs(2);
-const ENTRIES_PER_SNAPSHOT: u64 = 1000;
+const ENTRIES_PER_SNAPSHOT: u64 = 500;
 
 openraft::declare_raft_types!(pub Types: D = EncodedChange, R = Result<u64, Rejection>);
 

@@ -7,7 +7,8 @@ use crate::address::is_valid_host;
 use crate::{Epoch, Incarnation, NodeId, ShardId};
 
 impl Registration {
-    fn check(&self) -> Result<(), Rejection> {
+    /// Whether its texts are fit to print in line-based replies.
+    pub fn check(&self) -> Result<(), Rejection> {
         let hosts = [&self.address.host, &self.announced.ip].into_iter().chain(&self.announced.hostname);
         let mut labels = [&self.machine].into_iter().chain(&self.zone);
         let is_valid = hosts.map(String::as_str).all(is_valid_host)

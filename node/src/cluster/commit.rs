@@ -1,0 +1,108 @@
+//! Commands that are answered once the sentinels have committed what they ask for.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use picket_commands::Error;
+use picket_control::api::node_client::NodeClient;
+use picket_control::transport::{self, Link, Security};
+use picket_control::{Address, Change, NodeId, Sentinels, Topology, client};
+use tokio::sync::watch;
+use tokio::time::timeout;
+
+use super::enabled;
+use crate::client::ClientId;
+use crate::dispatch::Wait;
+use crate::server::Server;
+
+/// Long enough for an election.
+pub const PATIENCE: Duration = Duration::from_secs(5);
+
+/// What a suspended command works with, off the executor.
+pub struct Errand {
+    pub me: NodeId,
+    pub sentinels: Sentinels,
+    security: Security,
+    latest: watch::Receiver<Arc<Topology>>,
+}
+
+fn refusal(error: client::Error) -> Error {
+    match error {
+        client::Error::Rejected(rejection) => format!("ERR {rejection}").into(),
+        client::Error::Unavailable(_) => format!("ERR {error}; the change may yet take effect").into(),
+    }
+}
+
+impl Errand {
+    pub fn topology(&self) -> Arc<Topology> {
+        Arc::clone(&self.latest.borrow())
+    }
+
+    pub fn dial(&self, address: &Address) -> NodeClient<Link> {
+        NodeClient::new(transport::channel(address, &self.security))
+    }
+
+    /// A node that has only just started may be named before it has registered.
+    pub async fn wait_for_node(&mut self, node: NodeId) -> Result<(), Error> {
+        let unknown = || format!("ERR node {node} has not registered with this cluster's sentinels").into();
+        self.wait_for(|topology| topology.nodes.contains_key(&node)).await.then_some(()).ok_or_else(unknown)
+    }
+
+    /// Commits a change, and waits until this node has the topology that results.
+    pub async fn commit(&mut self, change: &Change) -> Result<(), Error> {
+        self.wait_for_node(self.me).await?;
+        let version = self.sentinels.propose(change, PATIENCE).await.map_err(refusal)?;
+        let has_arrived = self.wait_for(|topology| topology.version >= version).await;
+        has_arrived
+            .then_some(())
+            .ok_or(Error::new("ERR the change was made, but has not reached this node yet"))
+    }
+
+    async fn wait_for(&mut self, condition: impl Fn(&Topology) -> bool) -> bool {
+        timeout(PATIENCE, self.latest.wait_for(|topology| condition(topology)))
+            .await
+            .is_ok_and(|seen| seen.is_ok())
+    }
+}
+
+/// Suspends the client while `work` runs. `finish` answers it, under the latest topology.
+pub fn suspend<T: Send + 'static, F: Future<Output = T> + Send + 'static>(
+    server: &mut Server,
+    id: ClientId,
+    work: impl FnOnce(Errand) -> F,
+    finish: impl FnOnce(&mut Server, T) + Send + 'static,
+) -> Result<(), Error> {
+    let cluster = enabled(server)?;
+    if !server.dispatch.may_suspend() {
+        return Err(Error::new(
+            "ERR a change to the whole cluster cannot be part of a transaction or a script",
+        ));
+    }
+    let (sentinels, security, latest) =
+        (cluster.sentinels.clone(), cluster.security.clone(), cluster.latest.clone());
+    let (work, executor) = (work(Errand { me: cluster.id(), sentinels, security, latest }), server.handle());
+    server.runtime.spawn(async move {
+        let outcome = work.await;
+        executor.run(move |server| {
+            super::adopt(server);
+            finish(server, outcome);
+        });
+    });
+    server.suspend(id, Wait::until_answered());
+    Ok(())
+}
+
+/// Answers `OK` once `work` has succeeded.
+pub fn run<F>(server: &mut Server, id: ClientId, work: impl FnOnce(Errand) -> F) -> Result<(), Error>
+where
+    F: Future<Output = Result<(), Error>> + Send + 'static,
+{
+    suspend(server, id, work, move |server, outcome| match outcome {
+        Ok(()) => server.answer(id, |_, reply| reply.ok()),
+        Err(error) => server.fail_wait(id, &error),
+    })
+}
+
+pub fn commit(server: &mut Server, id: ClientId, change: Change) -> Result<(), Error> {
+    run(server, id, |mut errand| async move { errand.commit(&change).await })
+}
