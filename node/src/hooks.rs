@@ -60,6 +60,7 @@ pub const INFO: &[(&str, info::Writer)] = &[
 pub fn start(server: &mut Server) -> anyhow::Result<()> {
     memory::start(server)?;
     acl::start(server)?;
+    crate::http::start(server)?;
     scripting::configure(server);
     cluster::start(server)?;
     cluster::connect(server)
@@ -84,6 +85,7 @@ pub fn reset_stats(server: &mut Server) {
 /// `hz` times a second. Effects that it leaves are settled afterwards.
 pub fn tick(server: &mut Server) {
     cluster::tick(server);
+    crate::http::tick(server);
 }
 
 /// At the end of every turn, before replies go to the sockets. [`Server::wake_at`] brings the next turn forward.

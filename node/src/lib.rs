@@ -8,6 +8,7 @@ pub mod config;
 pub mod diagnostics;
 pub mod dispatch;
 pub mod hooks;
+pub mod http;
 pub mod info;
 pub mod introspection;
 pub mod memory;

@@ -49,6 +49,15 @@ impl Acl {
         default.enabled && default.nopass
     }
 
+    /// Whether the password is that user's, and the user may run `INFO`.
+    pub fn may_read_info(&self, name: &[u8], password: &[u8], table: &Table) -> bool {
+        let user = self.users.get(name).map(|user| &**user);
+        let command = picket_commands::OwnedArgs::from_iter([b"info"]);
+        let args = command.args(picket_keyspace::Layout::Single);
+        User::admits(user, password)
+            && user.zip(table.find_original(args)).is_some_and(|(user, row)| user.check(row, args).is_ok())
+    }
+
     pub fn has_user(&self, name: &[u8]) -> bool {
         self.users.get(name).is_some()
     }

@@ -11,6 +11,7 @@ use crate::config::Config;
 pub struct Settings {
     pub bind: Vec<String>,
     pub port: u16,
+    pub http_port: u16,
     pub protected_mode: bool,
     pub tcp_backlog: i32,
     pub tcp_keepalive: Duration,
@@ -26,6 +27,7 @@ impl Default for Settings {
         Self {
             bind: vec!["127.0.0.1".into(), "-::1".into()],
             port: 6379,
+            http_port: 0,
             protected_mode: true,
             tcp_backlog: 4096,
             tcp_keepalive: Duration::from_secs(300),
@@ -76,6 +78,7 @@ pub const DIRECTIVES: &[Directive<Config>] = &[
     .words()
     .startup(),
     directive!("port", Config.net.port, Int(0, u16::MAX), "The TCP port for clients; 0 for none.").startup(),
+    picket_control::http_port_directive!(Config.net.http_port),
     directive!(
         "protected-mode",
         Config.net.protected_mode,

@@ -72,6 +72,11 @@ fn the_password_guards_all_but_the_probes() {
             );
         }
     }
+    let node = Launch::node().with_http().set("requirepass", "sesame").start();
+    for (rights, expected) in [("+get", 401), ("+info", 200)] {
+        node.client().ok(format!("ACL SETUSER a on >sesame {rights}"));
+        assert_eq!(status(&node, "/metrics", &["Authorization: Basic YTpzZXNhbWU="]), expected);
+    }
     let sentinel = lone_sentinel().set("requirepass", "sesame").start();
     assert_eq!(["/", "/page.js", "/status.json"].map(|path| status(&sentinel, path, &[])), [401; 3]);
 }
