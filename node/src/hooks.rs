@@ -4,6 +4,7 @@
 
 use picket_commands::Effects;
 use picket_commands::{Args, Error, Flag, Flags, Group};
+use picket_rdb::ReplicationPosition;
 
 use crate::client::{self, Client, ClientId};
 use crate::cluster;
@@ -12,7 +13,7 @@ use crate::dispatch::{Admission, Call};
 use crate::server::shutdown::Request as ShutdownRequest;
 use crate::server::{self, Server};
 use crate::table::{Row, ServerCommand};
-use crate::{acl, diagnostics, info, introspection, memory, pubsub, scripting, transaction};
+use crate::{acl, diagnostics, info, introspection, memory, persistence, pubsub, scripting, transaction};
 
 pub const FAMILIES: &[(Group, &[ServerCommand])] = &[
     (Group::Connection, acl::AUTH_COMMANDS),
@@ -21,6 +22,7 @@ pub const FAMILIES: &[(Group, &[ServerCommand])] = &[
     (Group::Cluster, cluster::inspect::COMMANDS),
     (Group::Connection, client::commands::COMMANDS),
     (Group::Connection, client::handshake::COMMANDS),
+    (Group::Generic, persistence::KEY_COMMANDS),
     (Group::PubSub, pubsub::COMMANDS),
     (Group::Scripting, scripting::FUNCTION_COMMANDS),
     (Group::Scripting, scripting::SCRIPT_COMMANDS),
@@ -34,6 +36,7 @@ pub const FAMILIES: &[(Group, &[ServerCommand])] = &[
     (Group::Server, introspection::COMMANDS),
     (Group::Server, memory::commands::COMMANDS),
     (Group::Server, memory::debug::COMMANDS),
+    (Group::Server, persistence::COMMANDS),
     (Group::Server, server::shutdown::COMMANDS),
     (Group::Transactions, transaction::COMMANDS),
 ];
@@ -50,6 +53,9 @@ pub const INFO: &[(&str, info::Writer)] = &[
     ("Stats", scripting::info_stats),
     ("Memory", scripting::info_memory),
     ("Cluster", cluster::info),
+    ("Memory", persistence::info_memory),
+    ("Persistence", persistence::info),
+    ("Stats", persistence::info_stats),
     ("CPU", info::sections::cpu),
     ("Commandstats", info::sections::commands),
     ("Errorstats", info::sections::errors),
@@ -63,6 +69,7 @@ pub fn start(server: &mut Server) -> anyhow::Result<()> {
     crate::http::start(server)?;
     scripting::configure(server);
     cluster::start(server)?;
+    persistence::start(server)?;
     cluster::connect(server)
 }
 
@@ -70,6 +77,7 @@ pub fn start(server: &mut Server) -> anyhow::Result<()> {
 pub fn config_changed(server: &mut Server, old: &Config) -> Result<(), String> {
     memory::config_changed(server, old);
     acl::config_changed(server, old);
+    persistence::config_changed(server, old)?;
     scripting::configure(server);
     cluster::config_changed(server)?;
     Ok(())
@@ -86,15 +94,19 @@ pub fn reset_stats(server: &mut Server) {
 pub fn tick(server: &mut Server) {
     cluster::tick(server);
     crate::http::tick(server);
+    persistence::tick(server);
 }
 
 /// At the end of every turn, before replies go to the sockets. [`Server::wake_at`] brings the next turn forward.
 pub fn before_flush(server: &mut Server) {
     memory::upkeep(server);
+    persistence::before_flush(server);
 }
 
 /// After the turn's replies have gone: the place for one short step of background work.
-pub fn after_flush(_server: &mut Server) {}
+pub fn after_flush(server: &mut Server) {
+    persistence::after_flush(server);
+}
 
 /// The flags of this call, for commands such as `EVAL` whose row cannot know them.
 #[inline]
@@ -115,16 +127,25 @@ pub fn admit(server: &mut Server, call: &Call<'_>) -> Result<Admission, Error> {
         return Ok(Admission::Park);
     }
     memory::admit(server, call)?;
-    Ok(Admission::Run)
+    persistence::admit(server, call.flags)
 }
 
 /// The effects of one command, transaction, script or piece of upkeep. Several must be applied as one.
 #[inline]
-pub fn propagate(_server: &mut Server, _effects: &Effects) {}
+pub fn propagate(server: &mut Server, effects: &Effects) {
+    persistence::propagate(server, effects);
+}
+
+/// Call when a feature starts or stops needing [`propagate`].
+pub fn refresh_effects(server: &mut Server) {
+    server.db.set_replicating(server.persistence.wants_effects());
+}
 
 /// After a client's command has run and propagated: the place for [`Gates::hold`](client::Gates::hold).
 #[inline]
-pub fn gate_reply(_server: &mut Server, _call: &Call<'_>, _had_effects: bool) {}
+pub fn gate_reply(server: &mut Server, call: &Call<'_>, had_effects: bool) {
+    persistence::gate_reply(server, call, had_effects);
+}
 
 /// A client has published, and this node's subscribers have been told.
 pub fn published(server: &mut Server, args: Args<'_>, scope: pubsub::Scope) {
@@ -153,13 +174,13 @@ pub fn replica_priority(_config: &Config) -> u32 {
 }
 
 /// Whether the node is still reading a file or a master's snapshot.
-pub fn is_loading(_server: &Server) -> bool {
-    false
+pub fn is_loading(server: &Server) -> bool {
+    server.persistence.is_loading()
 }
 
 /// Whether its files held everything that its previous run had received.
-pub fn recovered_intact(_server: &Server) -> bool {
-    false
+pub fn recovered_intact(server: &Server) -> bool {
+    server.persistence.recovered_intact()
 }
 
 /// The answer to [`Server::report_drained`].
@@ -174,8 +195,28 @@ pub fn ready_to_stop(_server: &mut Server, _request: ShutdownRequest) -> bool {
 }
 
 /// The last step before the process exits. An error calls the shutdown off, unless it is forced.
-pub fn stop(_server: &mut Server, _request: ShutdownRequest) -> Result<(), String> {
-    Ok(())
+pub fn stop(server: &mut Server, request: ShutdownRequest) -> Result<(), String> {
+    persistence::stop(server, request)
+}
+
+/// The node's own files are loaded, or there were none. With `false`, the data is ahead of the position.
+pub fn recovered(_server: &mut Server, _reached: Option<(ReplicationPosition, bool)>) {}
+
+/// Whether another node has the data, so that damaged files need not stop start-up.
+pub fn can_sync_afresh(server: &Server) -> bool {
+    server.cluster.as_ref().is_some_and(|cluster| {
+        cluster.topology().shard_of(cluster.id()).is_some_and(|shard| shard.master != cluster.id())
+    })
+}
+
+/// Where the data stands in the replication stream, between commands.
+pub fn replication_position(_server: &Server) -> Option<ReplicationPosition> {
+    None
+}
+
+/// How many replicas have the stream up to `offset` in their append-only files.
+pub fn replicas_synced(_server: &Server, _offset: u64) -> usize {
+    0
 }
 
 /// Whether a new connection is logged in without `AUTH`.
@@ -205,6 +246,6 @@ pub fn is_replica(_server: &Server) -> bool {
 }
 
 /// The bytes that wait to go to replicas or the disk. Eviction would only add to them, so they cause none.
-pub fn uncounted_memory(_server: &Server) -> usize {
-    0
+pub fn uncounted_memory(server: &Server) -> usize {
+    server.persistence.buffer_bytes()
 }

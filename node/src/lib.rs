@@ -13,6 +13,7 @@ pub mod info;
 pub mod introspection;
 pub mod memory;
 pub mod net;
+pub mod persistence;
 pub mod pubsub;
 pub mod scripting;
 pub mod server;

@@ -9,7 +9,7 @@ use picket_proto::{directive, logging, logging_directives, tls, tls_directives};
 pub use commands::{COMMANDS, set};
 
 use crate::server::Server;
-use crate::{client, diagnostics, net, pubsub, server};
+use crate::{client, diagnostics, net, persistence, pubsub, server};
 
 #[derive(Clone)]
 pub struct Config {
@@ -27,6 +27,7 @@ pub struct Config {
     pub data: picket_commands::Settings,
     pub availability_zone: Option<String>,
     pub notifications: pubsub::Notifications,
+    pub persistence: persistence::Settings,
     pub renames: Vec<(String, String)>,
     pub tracking_table_max_keys: usize,
 }
@@ -47,6 +48,7 @@ impl Default for Config {
             data: Default::default(),
             availability_zone: None,
             notifications: Default::default(),
+            persistence: Default::default(),
             renames: Vec::new(),
             tracking_table_max_keys: 1_000_000,
         }
@@ -83,6 +85,7 @@ pub const SCHEMA: Schema<Config> = Schema {
         ("Access control", crate::acl::DIRECTIVES),
         ("Scripts", crate::scripting::DIRECTIVES),
         ("Commands", COMMAND_DIRECTIVES),
+        ("Persistence", persistence::DIRECTIVES),
         ("Logs", logging_directives!(Config.log)),
         ("Diagnostics", diagnostics::DIRECTIVES),
     ],

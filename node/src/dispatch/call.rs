@@ -192,10 +192,12 @@ impl Server {
     }
 
     pub fn refresh_db_mode(&mut self) {
-        self.db.set_mode(match (hooks::is_replica(self), self.pauses.any()) {
-            (true, _) => Mode::Replica,
-            (false, true) => Mode::Paused,
-            (false, false) => Mode::Master,
-        });
+        self.db.set_mode(
+            match (hooks::is_replica(self), self.pauses.any() || self.persistence.is_loading()) {
+                (true, _) => Mode::Replica,
+                (false, true) => Mode::Paused,
+                (false, false) => Mode::Master,
+            },
+        );
     }
 }

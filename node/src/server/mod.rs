@@ -31,6 +31,7 @@ use crate::dispatch::Dispatch;
 use crate::dispatch::pause::Pauses;
 use crate::memory::Memory;
 use crate::net::{Handle, Net};
+use crate::persistence::Persistence;
 use crate::pubsub::PubSub;
 use crate::table::Table;
 use crate::tracking::Tracking;
@@ -68,6 +69,7 @@ pub struct Server {
     /// `None` on a standalone node.
     pub cluster: Option<Cluster>,
     pub pauses: Pauses,
+    pub persistence: Persistence,
     pub pubsub: PubSub,
     pub tracking: Tracking,
     pub watchers: Watchers,

@@ -91,6 +91,7 @@ impl Server {
             memory: Memory::new(clock.now()),
             cluster: None,
             pauses: Default::default(),
+            persistence: Default::default(),
             pubsub: Default::default(),
             tracking: Default::default(),
             watchers: Default::default(),

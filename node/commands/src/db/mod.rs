@@ -67,6 +67,7 @@ pub struct Db {
     rng: SmallRng,
     stats: Stats,
     changes: u64,
+    full_flushes: u64,
     running: Running,
     is_journaling: bool,
     journal: Journal,
@@ -88,6 +89,7 @@ impl Db {
             rng: SmallRng::from_os_rng(),
             stats: Stats::default(),
             changes: 0,
+            full_flushes: 0,
             running: Running::default(),
             is_journaling: false,
             journal: Journal::default(),
@@ -218,6 +220,11 @@ impl Db {
     #[inline]
     pub fn changes(&self) -> u64 {
         self.changes
+    }
+
+    /// How often all databases were flushed at once.
+    pub fn full_flushes(&self) -> u64 {
+        self.full_flushes
     }
 
     /// Call after each command, also one that failed. If it changed data, this adds it, or what it gave

@@ -1,6 +1,7 @@
 //! The settings that data commands go by.
 
 use picket_keyspace::Limits;
+use picket_keyspace::stream::ChunkLimits;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
@@ -11,6 +12,12 @@ pub struct Settings {
     pub stream_node_max_entries: usize,
     pub stream_node_max_bytes: usize,
     pub lazy_free: LazyFree,
+}
+
+impl Settings {
+    pub fn chunk_limits(&self) -> ChunkLimits {
+        ChunkLimits { max_entries: self.stream_node_max_entries, max_bytes: self.stream_node_max_bytes }
+    }
 }
 
 impl Default for Settings {

@@ -153,6 +153,7 @@ impl Db {
     pub fn flush(&mut self, index: Option<usize>, free: Free) {
         let indexes = index.map_or(0..self.db_count(), |index| index..index + 1);
         self.changes += indexes.map(|index| self.keyspace.flush(index, free) as u64).sum::<u64>();
+        self.full_flushes += u64::from(index.is_none());
         self.record_databases(Change::Flush(index));
     }
 

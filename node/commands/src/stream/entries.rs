@@ -3,7 +3,7 @@
 //! A replica's chunks may end elsewhere than its master's, so any trimming reaches it as the exact
 //! length that was left.
 
-use picket_keyspace::stream::{ChunkLimits, Stream, StreamId};
+use picket_keyspace::stream::{Stream, StreamId};
 use smallvec::SmallVec;
 
 use super::id::{self, NewId};
@@ -13,11 +13,6 @@ use crate::Outcome::{self, Changed};
 use crate::{Args, Db, Error, Event, Reply};
 
 const XTRIM: Event = event("xtrim");
-
-fn chunk_limits(db: &Db) -> ChunkLimits {
-    let settings = db.settings();
-    ChunkLimits { max_entries: settings.stream_node_max_entries, max_bytes: settings.stream_node_max_bytes }
-}
 
 pub(super) fn xadd(db: &mut Db, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     let key = args.key(1);
@@ -31,7 +26,7 @@ pub(super) fn xadd(db: &mut Db, args: Args<'_>, reply: &mut Reply<'_>) -> Result
         }
     }
     let new_id = rest.next().map(NewId::parse).transpose()?;
-    let limits = chunk_limits(db);
+    let limits = db.settings().chunk_limits();
     let trim = options.finish(false, limits)?;
     let new_id =
         new_id.filter(|_| !rest.is_empty() && rest.len() % 2 == 0).ok_or_else(|| Error::arity("xadd"))?;
@@ -72,7 +67,7 @@ pub(super) fn xtrim(db: &mut Db, args: Args<'_>, reply: &mut Reply<'_>) -> Resul
     let mut options = TrimOptions::default();
     while options.read(&mut rest)? {}
     rest.finish()?;
-    let trim = options.finish(true, chunk_limits(db))?;
+    let trim = options.finish(true, db.settings().chunk_limits())?;
     let outcome = db.update::<Stream, _>(key, XTRIM, |stream| {
         let counts = (trim::apply(stream, trim), stream.len());
         Ok(Outcome::changed_if(counts.0 > 0, counts))
