@@ -69,6 +69,7 @@ pub fn stats(server: &Server, info: &mut Info) {
     info.field("rejected_connections", stats.rejected_connections);
     info.field("expired_keys", data.expired_keys);
     info.field("expired_subkeys", data.expired_fields);
+    info.field("expired_fields", data.expired_fields);
     info.field("evicted_keys", data.evicted_keys);
     info.field("evicted_clients", stats.evicted_clients);
     info.field("keyspace_hits", data.hits);

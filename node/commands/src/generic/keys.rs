@@ -127,7 +127,10 @@ fn copy(db: &mut Db, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error>
     let is_allowed = db.lookup(from).is_some() && (may_replace || !db.in_db(to_db, |db| db.contains(to)));
     let source = db.peek(from).filter(|_| is_allowed);
     if let Some((value, expires_at)) = source.map(|entry| (entry.value().to_value(), entry.expires_at())) {
-        db.in_db(to_db, |db| db.set(to, value, expires_at.into(), generic("copy_to")));
+        db.in_db(to_db, |db| {
+            db.remove(to, Event::SILENT);
+            db.set(to, value, expires_at.into(), generic("copy_to"));
+        });
     }
     reply.integer(u8::from(is_allowed));
     Ok(())

@@ -228,7 +228,8 @@ impl Stream {
             return Some(self.entries_added);
         }
         let first = self.first_id();
-        let known = id <= first && id < self.last_id && !self.has_gap_from(first);
+        let gap_start = if id == StreamId::MIN { first } else { id.successor().unwrap_or(id).min(first) };
+        let known = id <= first && id < self.last_id && !self.has_gap_from(gap_start);
         known.then(|| self.entries_added.saturating_sub(self.len as u64) + u64::from(id == first))
     }
 }
