@@ -16,9 +16,10 @@ use tikv_jemallocator::Jemalloc;
 static ALLOCATOR: Counting = Counting;
 
 /// With one arena, the holes that one thread leaves are filled by any other: data that a loader
-/// allocated is replaced piece by piece by the executor.
+/// allocated is replaced piece by piece by the executor. With no threshold for oversized blocks, the
+/// pages of a huge one go back to the system in the background, and not while the executor frees it.
 #[unsafe(export_name = "_rjem_malloc_conf")]
-static OPTIONS: &[u8; 10] = b"narenas:1\0";
+static OPTIONS: &[u8; 31] = b"narenas:1,oversize_threshold:0\0";
 
 /// On a cache line of its own. Each counter wraps; only their sum means anything.
 #[repr(align(128))]

@@ -34,12 +34,13 @@ impl ExpiryCycle {
         if !self.is_on || !db.may_delete_expired() {
             return;
         }
-        let (mut examined, mut expired) = (0, 0);
+        let (mut examined, mut expired, mut fields_in_round) = (0, 0, 0);
         let used_up = run_for(SLICE, || {
             let progress = db.expire_step(&mut self.due);
-            examined += progress.examined;
-            expired += progress.expired;
-            !progress.is_round_over
+            examined += progress.examined + progress.expired_fields as usize;
+            expired += progress.expired + progress.expired_fields as usize;
+            fields_in_round += progress.expired_fields;
+            !progress.is_round_over || std::mem::take(&mut fields_in_round) > 0
         });
         let stale_share = expired as f64 / examined.max(1) as f64;
         self.stale_share += (stale_share - self.stale_share) * 0.05;

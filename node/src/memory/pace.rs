@@ -25,9 +25,8 @@ impl Pace {
 
 /// Repeats `step` while it returns true and time remains. Returns the time spent if that ran out.
 pub fn run_for(limit: Duration, mut step: impl FnMut() -> bool) -> Option<Duration> {
-    const STEPS_PER_CLOCK_READ: usize = 8;
     let started = Instant::now();
-    while (0..STEPS_PER_CLOCK_READ).all(|_| step()) {
+    while step() {
         if started.elapsed() >= limit {
             return Some(started.elapsed());
         }

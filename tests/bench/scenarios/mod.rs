@@ -1,9 +1,11 @@
 //! One module for each thing measured.
 
+mod eviction;
 mod executor;
 mod growth;
 mod idle;
 mod memory;
+mod reclaim;
 mod throughput;
 
 use crate::rig::Rig;
@@ -20,6 +22,9 @@ pub const SCENARIOS: &[Scenario] = &[
     throughput::OTHER_COMMANDS,
     memory::SCENARIO,
     growth::SCENARIO,
+    eviction::SCENARIO,
+    reclaim::STALLS,
+    reclaim::DEFRAG,
     executor::SCENARIO,
     idle::SCENARIO,
 ];

@@ -61,3 +61,12 @@ fn keys_that_nobody_asks_for_expire_in_every_database() {
     assert!(client.info("db0").starts_with("keys=20000,expires=0,avg_ttl=0"));
     assert!(client.info("db9").starts_with("keys=1,expires=1,avg_ttl=9"));
 }
+
+#[test]
+fn a_hash_whose_fields_all_expire_goes_without_being_asked_for() {
+    let node = Server::node();
+    let mut client = node.client();
+    for_each(&mut client, 3000, |index| format!("HSETEX hash PX 500 FIELDS 1 field:{index} x"));
+    client.wait_for("DBSIZE", 0);
+    assert_eq!(client.info("expired_subkeys"), "3000");
+}

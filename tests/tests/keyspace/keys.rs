@@ -1,6 +1,6 @@
 use std::collections::BTreeSet;
 
-use picket_tests::{NIL, Server};
+use picket_tests::{NIL, Server, wait_until};
 
 use crate::{debuggable, for_each};
 
@@ -89,7 +89,7 @@ fn object_reports_encoding_and_usage() {
     for (key, encoding) in [("number", "int"), ("short", "embstr"), ("long", "raw")] {
         client.check(format!("OBJECT ENCODING {key}"), encoding);
     }
-    client.wait_for("OBJECT IDLETIME short", 1);
+    wait_until("the key is idle", || client.run("OBJECT IDLETIME short").int() > 0);
     client.fails("OBJECT FREQ short", "ERR An LFU maxmemory policy is not selected");
     client.ok("CONFIG SET maxmemory-policy allkeys-lfu lfu-log-factor 0 lfu-decay-time 0");
     client.ok("SET counted x");

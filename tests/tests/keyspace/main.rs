@@ -8,7 +8,7 @@ mod memory;
 use picket_tests::{Client, Launch};
 
 fn debuggable() -> Launch {
-    Launch::node().set("enable-debug-command", "yes").set("save", "")
+    Launch::node().set("enable-debug-command", "yes")
 }
 
 /// Sends a command for each number below `count`, and expects none to fail.

@@ -9,6 +9,8 @@ use super::{Db, Event, Mode};
 pub struct ExpiryProgress {
     pub examined: usize,
     pub expired: usize,
+    /// A hash gives up only so many fields in one step, so another round may find more at once.
+    pub expired_fields: u64,
     /// Whether the step finished a round of all databases.
     pub is_round_over: bool,
 }
@@ -85,10 +87,16 @@ impl Db {
     /// Deletes the next few keys and fields that have expired. `due` is scratch space.
     pub fn expire_step(&mut self, due: &mut KeyList) -> ExpiryProgress {
         let (index, now_ms) = (self.expiry_sweep.db(), self.now_ms());
+        let fields_before = self.stats.expired_fields;
         due.clear();
         let examined = self.keyspace.find_due(&mut self.expiry_sweep, now_ms, due);
         self.in_db(index, |db| due.iter().for_each(|key| db.expire_due(key)));
-        ExpiryProgress { examined, expired: due.len(), is_round_over: self.expiry_sweep.is_at_start() }
+        ExpiryProgress {
+            examined,
+            expired: due.len(),
+            expired_fields: self.stats.expired_fields - fields_before,
+            is_round_over: self.expiry_sweep.is_at_start(),
+        }
     }
 
     fn expire_due(&mut self, key: Key<'_>) {

@@ -7,7 +7,7 @@
 use crate::Entry;
 use crate::table::{Table, position};
 
-const KEYS_PER_RANGE: usize = 48;
+const BUCKETS_PER_RANGE: usize = 8;
 /// How many ranges one step may pass over.
 const RANGES_PER_STEP: usize = 1024;
 const NEVER: u64 = u64::MAX;
@@ -88,9 +88,9 @@ impl Ranges {
         ((index as u64) << 32) / self.due.len() as u64
     }
 
-    /// Splits or joins ranges to suit a table of `len` keys.
-    fn fit(&mut self, len: usize) {
-        let (count, wanted) = (self.due.len(), len.div_ceil(KEYS_PER_RANGE).next_power_of_two());
+    /// Splits or joins ranges to suit the size of the table.
+    fn fit(&mut self, bucket_count: usize) {
+        let (count, wanted) = (self.due.len(), bucket_count.div_ceil(BUCKETS_PER_RANGE).next_power_of_two());
         if wanted > count {
             self.due = self.due.iter().flat_map(|due| std::iter::repeat_n(*due, wanted / count)).collect();
         } else if wanted * 4 <= count {
@@ -143,7 +143,7 @@ impl Schedule {
         mut visit: impl FnMut(&Entry, Deadlines) -> bool,
     ) -> u64 {
         let Some(ranges) = &mut self.ranges else { return 0 };
-        ranges.fit(table.len());
+        ranges.fit(table.bucket_count());
         let first = ranges.index_of(cursor);
         let mut next = ranges.due.len().min(first + RANGES_PER_STEP);
         if let Some(index) = (first..next).find(|index| ranges.due[*index] < horizon) {

@@ -93,7 +93,7 @@ impl Keyspace {
         let shards = &mut self.databases[sweep.db].shards;
         let end = shards.len().min(sweep.cursor as usize + SLOTS_PER_STEP);
         let window = shards.get_mut(sweep.cursor as usize..end).unwrap_or_default();
-        let resizing = window.iter_mut().find(|shard| shard.table.is_resizing());
+        let resizing = window.iter_mut().find(|shard| shard.table.needs_resizing());
         let is_resizing =
             resizing.map(|shard| (0..RESIZE_STEPS).for_each(|_| shard.table.resize_step())).is_some();
         if !is_resizing {

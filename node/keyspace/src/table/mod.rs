@@ -17,6 +17,7 @@ use bucket::{Bucket, Chain, WIDTH, tag_of};
 /// The table grows beyond this many items for each bucket, and shrinks below `MIN_LOAD`.
 const MAX_LOAD: usize = WIDTH;
 const MIN_LOAD: usize = 2;
+const CROWDED_SLACK: usize = 16;
 const BUCKETS_PER_STEP: usize = 4;
 const SPACE: u64 = 1 << 32;
 
@@ -91,6 +92,10 @@ impl<T: Item> Table<T> {
         self.len == 0
     }
 
+    pub fn bucket_count(&self) -> usize {
+        self.buckets.len()
+    }
+
     /// The table's own memory, without what its items point to.
     pub fn heap_bytes(&self) -> usize {
         let growing = self.resize.as_ref().map_or(0, |resize| resize.buckets.capacity());
@@ -149,7 +154,7 @@ impl<T: Item> Table<T> {
         self.len -= 1;
         if self.len == 0 {
             *self = Self::default();
-        } else if self.resize.is_some() || self.len < self.buckets.len() * MIN_LOAD {
+        } else if self.needs_resizing() {
             self.resize_step();
         }
         Some(item)
@@ -171,13 +176,15 @@ impl<T: Item> Table<T> {
         }
     }
 
-    pub fn is_resizing(&self) -> bool {
-        self.resize.is_some()
+    /// Whether a resize is under way or due.
+    #[inline]
+    pub fn needs_resizing(&self) -> bool {
+        self.resize.is_some() || self.better_bucket_count().is_some()
     }
 
     /// The part of [`Table::heap_bytes`] that goes when the present resize is over.
     pub fn transient_bytes(&self) -> usize {
-        if self.is_resizing() { size_of_val(&*self.buckets) } else { 0 }
+        if self.resize.is_some() { size_of_val(&*self.buckets) } else { 0 }
     }
 
     /// Does a bounded part of a resize, if one is under way or due. Writes call this by themselves.
@@ -209,15 +216,21 @@ impl<T: Item> Table<T> {
     }
 
     fn plan_resize(&self) -> Option<Box<Resize<T>>> {
-        let current = self.buckets.len();
-        let bucket_count = if self.len > current * MAX_LOAD {
-            bucket_count_for(current + 1)
-        } else if self.len < current * MIN_LOAD && current > 1 {
-            bucket_count_for(self.len.div_ceil(2 * MIN_LOAD))
-        } else {
-            return None;
-        };
+        let bucket_count = self.better_bucket_count()?;
         Some(Box::new(Resize { buckets: Vec::with_capacity(bucket_count), bucket_count, moved: 0 }))
+    }
+
+    #[inline]
+    fn better_bucket_count(&self) -> Option<usize> {
+        let current = self.buckets.len();
+        if self.len > current * MAX_LOAD {
+            return Some(bucket_count_for(current + 1));
+        }
+        // Deleting in scan order leaves the rest crowded into one end of hash space, where each halving
+        // doubles the chains. Many links are the sign of that, and such a table waits until it is far emptier.
+        let is_crowded = self.linked * CROWDED_SLACK > self.len;
+        let bound = if is_crowded { current / CROWDED_SLACK } else { current * MIN_LOAD };
+        (self.len < bound && current > 1).then(|| bucket_count_for(current / 2))
     }
 
     /// The buckets in use, in hash order, as two runs.

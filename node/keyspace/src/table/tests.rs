@@ -114,6 +114,20 @@ fn memory_follows_the_item_count_up_and_down() {
 }
 
 #[test]
+fn deleting_in_scan_order_builds_no_long_chains() {
+    let (mut table, mut cursor, mut longest) = (filled(30_000), 0, 0);
+    while !table.is_empty() {
+        let mut chain = Vec::new();
+        cursor = table.scan(cursor, |item| chain.push(item.0));
+        longest = longest.max(chain.len());
+        for value in chain {
+            table.remove(Plain(value).hash(), |item| item.0 == value);
+        }
+    }
+    assert!(longest < 150, "{longest}");
+}
+
+#[test]
 fn random_picks_are_even() {
     let (table, mut rng) = (filled(100), SmallRng::seed_from_u64(1));
     let mut counts = BTreeMap::new();
