@@ -20,6 +20,7 @@ pub const FAMILIES: &[(Group, &[ServerCommand])] = &[
     (Group::Cluster, cluster::ADMIN_COMMANDS),
     (Group::Cluster, cluster::SLOT_COMMANDS),
     (Group::Cluster, cluster::inspect::COMMANDS),
+    (Group::Cluster, cluster::shared_settings::COMMANDS),
     (Group::Connection, client::commands::COMMANDS),
     (Group::Connection, client::handshake::COMMANDS),
     (Group::Generic, persistence::KEY_COMMANDS),
@@ -64,11 +65,11 @@ pub const INFO: &[(&str, info::Writer)] = &[
 
 /// Once, after the ports are open and before the first command.
 pub fn start(server: &mut Server) -> anyhow::Result<()> {
+    cluster::start(server)?;
     memory::start(server)?;
     acl::start(server)?;
     crate::http::start(server)?;
     scripting::configure(server);
-    cluster::start(server)?;
     persistence::start(server)?;
     cluster::connect(server)
 }

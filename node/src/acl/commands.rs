@@ -8,6 +8,7 @@ use super::selector::Selector;
 use super::user::{DEFAULT_USER, User};
 use super::{change_users, context, explain, log_in, storage};
 use crate::client::ClientId;
+use crate::cluster::shared;
 use crate::introspection::{self, bad_subcommand};
 use crate::server::Server;
 use crate::table::ServerCommand;
@@ -25,7 +26,7 @@ pub const COMMANDS: &[ServerCommand] = &[
     ServerCommand::new("acl|cat", -2, cat)
         .flags(OPEN)
         .summary("Lists the categories, or the commands in one."),
-    ServerCommand::new("acl|deluser", -3, deluser)
+    ServerCommand::new("acl|deluser", -3, |s, id, args, reply| shared::users(s, id, args, reply, deluser))
         .flags(SECRET)
         .tips(ALL_NODES)
         .summary("Removes users and closes their connections."),
@@ -38,7 +39,7 @@ pub const COMMANDS: &[ServerCommand] = &[
         .flags(&[Loading, Stale])
         .summary("Lists the subcommands."),
     ServerCommand::new("acl|list", 2, list).flags(ADMIN).summary("Gives every user's rules."),
-    ServerCommand::new("acl|load", 2, load)
+    ServerCommand::new("acl|load", 2, |s, id, args, reply| shared::users(s, id, args, reply, load))
         .flags(ADMIN)
         .summary("Replaces the users with those in the ACL file."),
     ServerCommand::new("acl|log", -2, log)
@@ -48,7 +49,7 @@ pub const COMMANDS: &[ServerCommand] = &[
         .flags(ADMIN)
         .tips(ALL_NODES)
         .summary("Writes the users to the ACL file."),
-    ServerCommand::new("acl|setuser", -3, setuser)
+    ServerCommand::new("acl|setuser", -3, |s, id, args, reply| shared::users(s, id, args, reply, setuser))
         .flags(SECRET)
         .tips(ALL_NODES)
         .summary("Creates a user or applies rules to one: all of them, or none."),

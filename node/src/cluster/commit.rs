@@ -65,6 +65,12 @@ impl Errand {
     }
 }
 
+pub fn check_may_wait(server: &Server) -> Result<(), Error> {
+    const NESTED: Error =
+        Error::new("ERR a change to the whole cluster cannot be part of a transaction or a script");
+    server.dispatch.may_suspend().then_some(()).ok_or(NESTED)
+}
+
 /// Suspends the client while `work` runs. `finish` answers it, under the latest topology.
 pub fn suspend<T: Send + 'static, F: Future<Output = T> + Send + 'static>(
     server: &mut Server,
@@ -73,11 +79,7 @@ pub fn suspend<T: Send + 'static, F: Future<Output = T> + Send + 'static>(
     finish: impl FnOnce(&mut Server, T) + Send + 'static,
 ) -> Result<(), Error> {
     let cluster = enabled(server)?;
-    if !server.dispatch.may_suspend() {
-        return Err(Error::new(
-            "ERR a change to the whole cluster cannot be part of a transaction or a script",
-        ));
-    }
+    check_may_wait(server)?;
     let (sentinels, security, latest) =
         (cluster.sentinels.clone(), cluster.security.clone(), cluster.latest.clone());
     let (work, executor) = (work(Errand { me: cluster.id(), sentinels, security, latest }), server.handle());

@@ -9,6 +9,8 @@ mod relay;
 mod route;
 mod service;
 pub mod settings;
+pub mod shared;
+pub mod shared_settings;
 mod slots;
 mod view;
 
@@ -17,7 +19,7 @@ use std::time::Duration;
 
 use anyhow::ensure;
 use picket_commands::{Error, OwnedArgs};
-use picket_control::topology::{Registration, Role, Succession};
+use picket_control::topology::{Registration, Role, SharedState, Succession};
 use picket_control::transport::Security;
 use picket_control::{Change, Incarnation, NodeId, Sentinels, Topology};
 use tokio::sync::watch;
@@ -54,6 +56,7 @@ pub struct Cluster {
     relay: relay::Relay,
     /// It has left a shard, and still holds that shard's data.
     holds_stale_data: bool,
+    own_settings: shared_settings::OwnValues,
     sentinels: Sentinels,
     security: Security,
     runtime: tokio::runtime::Handle,
@@ -116,6 +119,9 @@ pub fn start(server: &mut Server) -> anyhow::Result<()> {
         "'cluster-enabled yes' needs 'sentinels': they keep the topology"
     );
     let (identity, topology) = Identity::start(IDENTITY_FILE.as_ref())?;
+    let own_settings = shared_settings::impose_at_start(&mut server.config, &topology.shared);
+    crate::config::apply_to_core(server);
+    let config = &server.config;
     let me = link::describe(config, &identity, None)?;
     let security = Security {
         secret: config.cluster.secret.as_deref().map(Arc::from),
@@ -136,6 +142,7 @@ pub fn start(server: &mut Server) -> anyhow::Result<()> {
         topology,
         relay: relay::Relay::default(),
         holds_stale_data: false,
+        own_settings,
         sentinels,
         security,
         runtime: runtime.clone(),
@@ -145,6 +152,8 @@ pub fn start(server: &mut Server) -> anyhow::Result<()> {
 
 /// Opens the control port and registers, once every other feature has started.
 pub fn connect(server: &mut Server) -> anyhow::Result<()> {
+    shared::impose_users(server, &SharedState::default());
+    shared::impose_libraries(server);
     let Some(cluster) = &server.cluster else { return Ok(()) };
     service::listen(server, cluster)?;
     link::spawn(server, cluster);
@@ -176,17 +185,24 @@ fn adopt(server: &mut Server) {
         return;
     }
     let old = std::mem::replace(&mut cluster.topology, Arc::clone(&new));
-    let (was, now) = (old.shard_of(cluster.id()), new.shard_of(cluster.id()));
+    let me = cluster.id();
+    let (was, now) = (old.shard_of(me), new.shard_of(me));
     let has_left = was.is_some_and(|was| now.is_none_or(|now| now.id != was.id));
     // A replica's data is replaced by its new master's, and a promoted one's is that master's already.
     let starts_afresh = now.is_none_or(|now| {
-        now.master == cluster.id() && matches!(now.succession, Succession::Founded | Succession::Forced)
+        now.master == me && matches!(now.succession, Succession::Founded | Succession::Forced)
     });
     cluster.holds_stale_data = (cluster.holds_stale_data || has_left) && starts_afresh;
     cluster.relay.keep_to(&new);
     let view = View::new(&new, &cluster.me, server.config.cluster.endpoint);
     let routes = route::Routes::new(&view, cluster.role());
     let before = std::mem::replace(&mut cluster.routes, routes);
+    let joined = |topology: &Topology| topology.nodes.get(&me).map(|node| node.joined);
+    if old.shared != new.shared || joined(&old) != joined(&new) {
+        shared_settings::impose(server, &old.shared);
+        shared::impose_users(server, &old.shared);
+        shared::impose_libraries(server);
+    }
     route::turn_away(server, &before);
     hooks::topology_changed(server);
     drop_stale_data(server);

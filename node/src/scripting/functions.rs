@@ -11,6 +11,7 @@ use picket_proto::glob;
 use super::eval::{ALL_SHARDS, ANY_SHARD, has_flush_mode, read_only_runner, runner};
 use super::host;
 use crate::client::ClientId;
+use crate::cluster::shared;
 use crate::introspection::{self, bad_subcommand};
 use crate::server::Server;
 use crate::table::ServerCommand;
@@ -24,14 +25,18 @@ const RELOAD_TIME_LIMIT: Duration = Duration::from_secs(20);
 pub const COMMANDS: &[ServerCommand] = &[
     runner("fcall", fcall).summary("Calls a function."),
     read_only_runner("fcall_ro", fcall).summary("Calls a function that is flagged `no-writes`."),
-    ServerCommand::new("function|delete", 3, delete)
-        .flags(&[Write, NoScript])
-        .tips(ALL_SHARDS)
-        .summary("Removes a library."),
-    ServerCommand::new("function|flush", -2, flush)
-        .flags(&[Write, NoScript])
-        .tips(ALL_SHARDS)
-        .summary("Removes all libraries."),
+    ServerCommand::new("function|delete", 3, |s, id, args, reply| {
+        shared::libraries(s, id, args, reply, delete)
+    })
+    .flags(&[Write, NoScript])
+    .tips(ALL_SHARDS)
+    .summary("Removes a library."),
+    ServerCommand::new("function|flush", -2, |s, id, args, reply| {
+        shared::libraries(s, id, args, reply, flush)
+    })
+    .flags(&[Write, NoScript])
+    .tips(ALL_SHARDS)
+    .summary("Removes all libraries."),
     ServerCommand::new("function|help", 2, introspection::help)
         .flags(&[Loading, Stale])
         .summary("Lists the subcommands."),
@@ -43,7 +48,7 @@ pub const COMMANDS: &[ServerCommand] = &[
         .flags(&[NoScript])
         .tips(&["nondeterministic_output_order"])
         .summary("Describes the libraries and their functions."),
-    ServerCommand::new("function|load", -3, load)
+    ServerCommand::new("function|load", -3, |s, id, args, reply| shared::libraries(s, id, args, reply, load))
         .flags(&[Write, DenyOom, NoScript])
         .tips(ALL_SHARDS)
         .summary("Adds or replaces a library."),
@@ -60,6 +65,7 @@ pub fn library_sources(server: &Server) -> Vec<Vec<u8>> {
 /// Makes these the only libraries, or changes nothing. It is not replicated.
 pub fn replace_libraries(server: &mut Server, sources: &[Vec<u8>]) -> Result<(), Error> {
     server.scripting.libraries.install(sources, Conflict::Flush, RELOAD_TIME_LIMIT)?;
+    shared::impose_libraries(server);
     Ok(())
 }
 
@@ -84,6 +90,13 @@ fn fcall(server: &mut Server, id: ClientId, args: Args<'_>, reply: &mut Reply<'_
     host::run(server, id, &function, args, host::key_count(args)?, reply)
 }
 
+/// In a cluster, libraries travel with the topology and not in the replication stream.
+fn note_change(server: &mut Server) {
+    if !shared::shares_libraries(server) {
+        server.db.note_change();
+    }
+}
+
 fn install(
     server: &mut Server,
     id: ClientId,
@@ -92,7 +105,7 @@ fn install(
 ) -> Result<Vec<String>, Error> {
     let time_limit = if server.clients[id].must_obey() { RELOAD_TIME_LIMIT } else { LOAD_TIME_LIMIT };
     let names = server.scripting.libraries.install(sources, conflict, time_limit)?;
-    server.db.note_change();
+    note_change(server);
     Ok(names)
 }
 
@@ -110,7 +123,7 @@ fn delete(server: &mut Server, _: ClientId, args: Args<'_>, reply: &mut Reply<'_
     if !server.scripting.libraries.delete(&args[2]) {
         return Err(Error::new("ERR Library not found"));
     }
-    server.db.note_change();
+    note_change(server);
     reply.ok();
     Ok(())
 }
@@ -122,7 +135,7 @@ fn flush(server: &mut Server, _: ClientId, args: Args<'_>, reply: &mut Reply<'_>
         return Err(Error::new("ERR FUNCTION FLUSH only supports SYNC|ASYNC option"));
     }
     server.scripting.libraries.flush();
-    server.db.note_change();
+    note_change(server);
     reply.ok();
     Ok(())
 }
