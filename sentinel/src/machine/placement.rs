@@ -12,19 +12,28 @@ use super::Machine;
 const FORMATION_PATIENCE: u32 = 10;
 /// For a dead replica, which resumes far more cheaply than a spare is filled.
 const REPLACEMENT_PATIENCE: u32 = 10;
-/// For a dead node that is in no shard, before its record goes.
+/// For a dead node that no shard needs, before its record goes.
 const REMOVAL_PATIENCE: u32 = 60;
 
 impl Machine {
     pub(super) fn plan_placement(&self, wanted: &mut Vec<Change>) {
         let dead = self.given_up_on(REMOVAL_PATIENCE);
-        let unused = dead.into_iter().filter(|&node| self.topology.shard_of(node).is_none());
-        wanted.extend(unused.map(|node| Change::Remove { node }));
+        wanted.extend(dead.iter().filter_map(|&node| self.removal(node, &dead)));
         match self.topology.policy.shards {
             Some(shards) if self.topology.shards.is_empty() => wanted.extend(self.formation(shards as usize)),
             Some(_) => self.plan_healing(wanted),
             None => {}
         }
+    }
+
+    /// Nothing is lost by dropping a dead spare, or a dead replica of a shard that has enough others.
+    fn removal(&self, node: NodeId, dead: &BTreeSet<NodeId>) -> Option<Change> {
+        let Some(shard) = self.topology.shard_of(node) else { return Some(Change::Remove { node }) };
+        let policy = self.topology.policy;
+        let has_enough =
+            policy.shards.is_some() && shard.replicas.difference(dead).count() >= policy.replicas as usize;
+        let is_surplus = has_enough && shard.replicas.contains(&node) && self.topology.is_served(shard);
+        is_surplus.then_some(Change::RemoveReplica { shard: shard.id, epoch: shard.epoch, node })
     }
 
     pub(super) fn available_spares(&self) -> impl Iterator<Item = &Node> {

@@ -208,6 +208,8 @@ fn a_cache_is_revived_on_a_spare_unasked() {
         world.silence(0);
         world.run(5000);
         assert_eq!(world.shard().master, node(master));
+        world.run(60_000);
+        assert_eq!(world.topology.is_healthy(), mode == ReplicationMode::Async, "the dead master is let go");
     }
 }
 
