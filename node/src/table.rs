@@ -115,7 +115,14 @@ impl Table {
             let name = container_name(&first);
             let ((spec, run, group), subcommands) = match family {
                 [own, subcommands @ ..] if first.name == name => (*own, subcommands),
-                _ => ((Command::new(name, -2, ()).categories(&[]).spec, Run::Container, group), family),
+                _ => {
+                    let mut spec = Command::new(name, -2, ()).categories(&[]).spec;
+                    // Clients know `DEBUG` as one command, with the flags that its subcommands have here.
+                    if first.flags.has(Flag::Protected) {
+                        spec.flags = first.flags.without(Flag::Protected);
+                    }
+                    ((spec, Run::Container, group), family)
+                }
             };
             let subcommands =
                 subcommands.iter().map(|&(spec, run, group)| add(spec, run, group, Vec::new())).collect();

@@ -13,23 +13,29 @@ use crate::table::ServerCommand;
 use crate::tracking;
 
 const OWN: &[Flag] = &[NoScript, Loading, Stale];
+/// Libraries send these on connecting, and must get through to send `SCRIPT KILL`.
+const HANDSHAKE: &[Flag] = &[NoScript, Loading, Stale, AllowBusy];
 const OTHERS: &[Flag] = &[Admin, NoScript, Loading, Stale];
 const EVERYWHERE: &[&str] = &["request_policy:all_nodes", "response_policy:all_succeeded"];
 const VARIES: &[&str] = &["nondeterministic_output"];
 
 pub const COMMANDS: &[ServerCommand] = &[
     ServerCommand::new("client|caching", 3, tracking::commands::caching)
-        .flags(OWN)
+        .flags(HANDSHAKE)
         .summary("Says whether to track the keys of the next command."),
-    ServerCommand::new("client|capa", -3, capa).flags(OWN).summary("Declares what the client can handle."),
-    ServerCommand::new("client|getname", 2, get_name).flags(OWN).summary("Gives the connection's name."),
+    ServerCommand::new("client|capa", -3, capa)
+        .flags(HANDSHAKE)
+        .summary("Declares what the client can handle."),
+    ServerCommand::new("client|getname", 2, get_name)
+        .flags(HANDSHAKE)
+        .summary("Gives the connection's name."),
     ServerCommand::new("client|getredir", 2, tracking::commands::get_redirect)
-        .flags(OWN)
+        .flags(HANDSHAKE)
         .summary("Gives the client that gets this one's invalidations."),
     ServerCommand::new("client|help", 2, crate::introspection::help)
         .flags(&[Loading, Stale])
         .summary("Lists the subcommands."),
-    ServerCommand::new("client|id", 2, id).flags(OWN).summary("Gives the connection's id."),
+    ServerCommand::new("client|id", 2, id).flags(HANDSHAKE).summary("Gives the connection's id."),
     ServerCommand::new("client|import-source", 3, import_source)
         .flags(OWN)
         .summary("Says that Picket has no import mode; `picket import` does that job."),
@@ -45,23 +51,23 @@ pub const COMMANDS: &[ServerCommand] = &[
         .tips(VARIES)
         .summary("Describes the connections that pass the filters."),
     ServerCommand::new("client|no-evict", 3, no_evict)
-        .flags(OTHERS)
+        .flags(&[Admin, NoScript, Loading, Stale, AllowBusy])
         .summary("Exempts this connection from `maxmemory-clients`."),
     ServerCommand::new("client|no-touch", 3, no_touch)
-        .flags(OWN)
+        .flags(HANDSHAKE)
         .summary("Keeps this connection's reads from counting as use of a key."),
     ServerCommand::new("client|pause", -3, pause)
         .flags(OTHERS)
         .summary("Holds back all commands, or all writes, for a time."),
     ServerCommand::new("client|reply", 3, reply_mode)
-        .flags(OWN)
+        .flags(&[NoScript, Loading, Stale, AllowBusy, NoMulti])
         .summary("Turns replies on or off, or skips the next one."),
     ServerCommand::new("client|setinfo", 4, set_info)
-        .flags(OWN)
+        .flags(HANDSHAKE)
         .tips(EVERYWHERE)
         .summary("Records the client library's name or version."),
     ServerCommand::new("client|setname", 3, set_name)
-        .flags(OWN)
+        .flags(HANDSHAKE)
         .tips(EVERYWHERE)
         .summary("Names the connection."),
     ServerCommand::new("client|tracking", -3, tracking::commands::tracking)

@@ -27,7 +27,9 @@ pub const COMMANDS: &[ServerCommand] = &[
     ServerCommand::new("reset", 1, reset)
         .flags(&[NoScript, Loading, Stale, Fast, NoAuth, AllowBusy, Unqueued, Subscribed])
         .summary("Makes the connection as it was when new."),
-    ServerCommand::new("select", 2, select).flags(&[Loading, Stale, Fast]).summary("Changes the database."),
+    ServerCommand::new("select", 2, select)
+        .flags(&[Loading, Stale, Fast, AllowBusy])
+        .summary("Changes the database."),
 ];
 
 fn echo(_: &mut Server, _: ClientId, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {

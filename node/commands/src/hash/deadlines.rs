@@ -329,10 +329,12 @@ fn hsetex(db: &mut Db, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Erro
         (args.key(1), args.pairs(index + 2), db.limits(), db.expiry_clock_ms());
     let hash = db.get_for_write::<Hash>(key)?.map(|hash| Live { hash, now_ms });
     let exists = |name| hash.is_some_and(|hash| hash.get(name).is_some());
-    let is_allowed = options.key_must_exist.is_none_or(|wanted| wanted == hash.is_some())
-        && options
-            .fields_must_exist
-            .is_none_or(|wanted| pairs.clone().all(|(name, _)| exists(name) == wanted));
+    if options.key_must_exist.is_some_and(|wanted| wanted != hash.is_some()) {
+        reply.integer(0);
+        return Ok(());
+    }
+    let is_allowed =
+        options.fields_must_exist.is_none_or(|wanted| pairs.clone().all(|(name, _)| exists(name) == wanted));
     let deadline = options.deadline(db, args)?;
     reply.integer(u8::from(is_allowed));
     if !is_allowed {
