@@ -53,14 +53,18 @@ impl<'a> Payload<'a> {
         Ok(value)
     }
 
-    /// The library sources of a `FUNCTION DUMP` payload.
-    pub fn functions(&self) -> Result<Vec<Vec<u8>>, Cause> {
-        let (mut input, mut sources) = (Input::from_bytes(self.records), Vec::new());
+    /// The library sources of a `FUNCTION DUMP` payload. Together they may take `max_len` bytes.
+    pub fn functions(&self, max_len: usize) -> Result<Vec<Vec<u8>>, Cause> {
+        let (mut input, mut sources) =
+            (Input::from_bytes(self.records).with_max_inflated_len(max_len), Vec::new());
+        let mut total_len = 0;
         while input.offset() < self.records.len() as u64 {
             match input.byte()? {
                 opcode::FUNCTION => sources.push(input.string()?.to_vec()),
                 other => return Err(Cause::UnknownType(other)),
             }
+            total_len += sources.last().map_or(0, Vec::len) + size_of::<Vec<u8>>();
+            ensure(total_len <= max_len, "libraries longer than proto-max-bulk-len")?;
         }
         Ok(sources)
     }

@@ -79,10 +79,11 @@ pub fn start(server: &mut Server) -> anyhow::Result<()> {
         None => Users::define((1..).zip(lines), implied_default(server), &context(server))
             .map_err(|LineError { line, cause }| anyhow!("'user' directive {line}: {cause}"))?,
     };
-    if server.config.acl.password.is_some() && users.default_user().enabled && users.default_user().nopass {
-        tracing::warn!("'requirepass' has no effect, because the default user is defined with 'nopass'");
-    }
     change_users(server, |current| *current = users);
+    let Settings { password, file, .. } = &server.config.acl;
+    if server.acl.needs_no_password() && (password.is_some() || file.is_some()) {
+        tracing::warn!("Anyone can connect as the default user: it is on, with 'nopass'");
+    }
     Ok(())
 }
 

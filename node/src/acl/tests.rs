@@ -113,6 +113,7 @@ fn a_file_names_the_line_that_is_wrong() {
     for (text, line, cause) in [
         ("user a\nuser a", 2, "Duplicate user 'a' found"),
         ("\n\na on", 3, "should start with user keyword followed by the username"),
+        ("user\u{A0}a on", 1, "the line has the invisible character U+00A0"),
         ("user a on hunter2", 1, "rule 2: Syntax error"),
     ] {
         assert_eq!(parse(text).unwrap_err(), users::LineError { line, cause: cause.to_owned() });

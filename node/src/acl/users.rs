@@ -34,6 +34,9 @@ impl Users {
                 _ if text.contains(char::REPLACEMENT_CHARACTER) => {
                     return error("the line is not UTF-8 text");
                 }
+                _ if let Some(code) = unseen_character(&words) => {
+                    return error(&format!("the line has the invisible character U+{code:04X}"));
+                }
                 [first, _, ..] if first.eq_ignore_ascii_case("user") => {
                     lines.push((line, words[1..].to_vec()))
                 }
@@ -91,6 +94,13 @@ impl fmt::Display for Users {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.iter().try_for_each(|user| writeln!(f, "{user}"))
     }
+}
+
+/// Such as the no-break space that comes with text pasted from a web page. A password may hold one.
+fn unseen_character(words: &[&str]) -> Option<u32> {
+    let mut characters =
+        words.iter().filter(|word| !word.starts_with(['>', '<'])).flat_map(|word| word.chars());
+    characters.find(|c| c.is_whitespace() || c.is_control()).map(u32::from)
 }
 
 /// These errors reach the log, and a word that is no rule may be a password that lacks its `>`.

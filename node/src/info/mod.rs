@@ -101,7 +101,7 @@ fn info(server: &mut Server, _: ClientId, args: Args<'_>, reply: &mut Reply<'_>)
 }
 
 fn time(server: &mut Server, _: ClientId, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
-    let now = server.clock.unix();
+    let now = if server.dispatch.in_script { server.scripting.start_time } else { server.clock.unix() };
     reply.array(2);
     reply.bulk_integer(now.as_secs());
     reply.bulk_integer(now.subsec_micros());

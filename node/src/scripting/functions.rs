@@ -7,6 +7,8 @@ use picket_commands::Flag::*;
 use picket_commands::{Args, Error, Reply, excerpt};
 use picket_lua::{Conflict, Library};
 use picket_proto::glob;
+use picket_rdb::Cause;
+use picket_rdb::payload::{Payload, dump_functions};
 
 use super::eval::{ALL_SHARDS, ANY_SHARD, has_flush_mode, read_only_runner, runner};
 use super::host;
@@ -31,6 +33,9 @@ pub const COMMANDS: &[ServerCommand] = &[
     .flags(&[Write, NoScript])
     .tips(ALL_SHARDS)
     .summary("Removes a library."),
+    ServerCommand::new("function|dump", 2, dump)
+        .flags(&[NoScript])
+        .summary("Gives all libraries as a payload for `FUNCTION RESTORE`."),
     ServerCommand::new("function|flush", -2, |s, id, args, reply| {
         shared::libraries(s, id, args, reply, flush)
     })
@@ -52,6 +57,12 @@ pub const COMMANDS: &[ServerCommand] = &[
         .flags(&[Write, DenyOom, NoScript])
         .tips(ALL_SHARDS)
         .summary("Adds or replaces a library."),
+    ServerCommand::new("function|restore", -3, |s, id, args, reply| {
+        shared::libraries(s, id, args, reply, restore)
+    })
+    .flags(&[Write, DenyOom, NoScript])
+    .tips(ALL_SHARDS)
+    .summary("Adds the libraries of a `FUNCTION DUMP` payload."),
     ServerCommand::new("function|stats", 2, stats)
         .flags(&[NoScript, AllowBusy])
         .tips(&["nondeterministic_output", "request_policy:all_shards", "response_policy:special"])
@@ -116,6 +127,31 @@ fn load(server: &mut Server, id: ClientId, args: Args<'_>, reply: &mut Reply<'_>
     }
     let conflict = if last > 2 { Conflict::Replace } else { Conflict::Refuse };
     reply.bulk(install(server, id, &[&args[last]], conflict)?.concat());
+    Ok(())
+}
+
+fn restore(server: &mut Server, id: ClientId, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    let policies = [("append", Conflict::Refuse), ("replace", Conflict::Replace), ("flush", Conflict::Flush)];
+    let conflict = match args.len() {
+        3 => Conflict::Refuse,
+        4 => args.rest(3).choice(&policies).ok_or(Error::new(
+            "ERR Wrong restore policy given, value should be either FLUSH, APPEND or REPLACE.",
+        ))?,
+        _ => return Err(bad_subcommand(args)),
+    };
+    let payload =
+        Payload::verify(&args[2]).ok_or(Error::new("ERR DUMP payload version or checksum are wrong"))?;
+    let sources = payload.functions(server.config.data.max_string_len).map_err(|cause| match cause {
+        Cause::UnknownType(_) => "ERR given type is not a function".to_owned(),
+        _ => format!("ERR failed loading the given functions payload: {cause}"),
+    })?;
+    install(server, id, &sources, conflict)?;
+    reply.ok();
+    Ok(())
+}
+
+fn dump(server: &mut Server, _: ClientId, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    reply.bulk(dump_functions(&library_sources(server)));
     Ok(())
 }
 

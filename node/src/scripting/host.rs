@@ -45,6 +45,7 @@ pub fn run(
     if declares(ScriptFlag::NoCluster) == Some(true) && server.is_cluster() {
         return Err(Error::new("ERR Can not run script on cluster, 'no-cluster' flag is set."));
     }
+    server.scripting.start_time = server.clock.unix();
     let mut execution = Execution {
         client,
         program,

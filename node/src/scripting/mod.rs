@@ -53,6 +53,8 @@ pub const DIRECTIVES: &[Directive<Config>] = &[
 pub struct Scripting {
     scripts: Scripts,
     libraries: Libraries,
+    /// The Unix time at which the latest script began. For a script, time stands still.
+    pub start_time: Duration,
     /// Present once a script has run past the threshold, for the commands that are served meanwhile.
     busy: Option<Busy>,
 }
