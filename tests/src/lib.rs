@@ -19,6 +19,7 @@
 mod certificates;
 mod client;
 mod cluster;
+mod dataset;
 mod http;
 mod launch;
 mod peer_cluster;
@@ -34,6 +35,7 @@ mod wait;
 pub use certificates::Certificates;
 pub use client::{Client, ToCommand};
 pub use cluster::{Cluster, ClusterPlan};
+pub use dataset::{Contents, fill_with_every_type, fill_with_field_expiries};
 pub use http::{Response, http_get};
 pub use launch::Launch;
 pub use peer_cluster::peer_cluster;

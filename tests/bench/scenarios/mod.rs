@@ -6,6 +6,7 @@ mod growth;
 mod idle;
 mod memory;
 mod reclaim;
+mod snapshot;
 mod throughput;
 
 use crate::rig::Rig;
@@ -27,4 +28,5 @@ pub const SCENARIOS: &[Scenario] = &[
     reclaim::DEFRAG,
     executor::SCENARIO,
     idle::SCENARIO,
+    snapshot::SCENARIO,
 ];

@@ -2,6 +2,7 @@
 
 mod cluster_clients;
 mod differential;
+mod files;
 mod monitoring;
 mod package;
 mod peers;

@@ -2,6 +2,7 @@
 
 mod completions;
 mod failover;
+mod inspect;
 mod probe;
 mod sentinel;
 mod status;
@@ -20,6 +21,8 @@ pub enum Command {
     /// Change the group of sentinels
     #[command(subcommand)]
     Sentinel(sentinel::Action),
+    /// Verify and summarise an RDB or AOF, and salvage a damaged one
+    Inspect(inspect::Options),
     /// Ask a server on this machine whether it is ready, as a container's health check does
     Probe(probe::Options),
     /// Print a shell's completion script
@@ -35,6 +38,7 @@ impl Command {
             Self::Status => status::run(context).await,
             Self::Failover(options) => failover::run(options, context).await,
             Self::Sentinel(action) => sentinel::run(action, context).await,
+            Self::Inspect(options) => inspect::run(&options, context),
             Self::Probe(options) => probe::run(options, context).await,
             Self::Completions(options) => completions::run(options),
             Self::Tether(tether) => tether.exec(),

@@ -243,13 +243,14 @@ mod tests {
     #[test]
     fn the_last_stamp_gives_the_position() {
         let (mut file, mut stamper) = (b"#TS:1\r\n".to_vec(), Stamper::default());
-        for offset in [10, 20] {
+        let at = |offset| Some(ReplicationPosition { id: [b'a'; 40], offset, stream_db: 3 });
+        for position in [None, at(10), at(20)] {
             file.extend_from_slice(SET);
-            stamper.stamp(ReplicationPosition { id: [b'a'; 40], offset, stream_db: 3 }, &mut file);
+            stamper.stamp(position, &mut file);
         }
         for past in [false, true] {
             let (_, _, reader) = read_all(&file);
-            assert_eq!((reader.position(), reader.is_past_position()), (stamper.last(), past));
+            assert_eq!((reader.position(), reader.is_past_position()), (at(20), past));
             drop(reader);
             file.extend_from_slice(SET);
         }

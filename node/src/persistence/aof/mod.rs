@@ -162,10 +162,10 @@ fn flush(server: &mut Server) {
     let Some(Session { writer, increment, .. }) = aof.session.as_mut().filter(|_| aof.is_on) else { return };
     let next = Vec::with_capacity(increment.buffer.len().min(64 << 10));
     let mut bytes = std::mem::replace(&mut increment.buffer, next);
-    if let Some(position) = position {
-        let before = bytes.len();
+    let unstamped = bytes.len();
+    if unstamped > 0 || position.is_some() {
         increment.stamper.stamp(position, &mut bytes);
-        aof.appended += (bytes.len() - before) as u64;
+        aof.appended += (bytes.len() - unstamped) as u64;
     }
     let mark =
         Mark { bytes: aof.appended, replication_offset: position.map_or(0, |position| position.offset) };
