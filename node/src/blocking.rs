@@ -184,6 +184,7 @@ impl Server {
             },
             Ok(Admission::Park) => Some(Admission::Park),
             Err(error) => {
+                let error = crate::proxied::not_run(server, id, Some(row), &error).unwrap_or(error);
                 server.refuse(Some(row), &error, reply);
                 Some(Admission::Run)
             }

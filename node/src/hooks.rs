@@ -23,6 +23,7 @@ pub const FAMILIES: &[(Group, &[ServerCommand])] = &[
     (Group::Cluster, cluster::shared_settings::COMMANDS),
     (Group::Connection, client::commands::COMMANDS),
     (Group::Connection, client::handshake::COMMANDS),
+    (Group::Connection, crate::proxied::COMMANDS),
     (Group::Generic, persistence::KEY_COMMANDS),
     (Group::PubSub, pubsub::COMMANDS),
     (Group::Scripting, scripting::FUNCTION_COMMANDS),

@@ -70,7 +70,7 @@ fn chosen(server: &Server, args: Args<'_>) -> Vec<Option<&'static Row>> {
     }
 }
 
-fn info(server: &mut Server, _: ClientId, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+pub fn info(server: &mut Server, _: ClientId, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     let rows = chosen(server, args);
     reply.array(rows.len());
     for row in rows {

@@ -14,6 +14,7 @@ pub mod introspection;
 pub mod memory;
 pub mod net;
 pub mod persistence;
+pub mod proxied;
 pub mod pubsub;
 pub mod scripting;
 pub mod server;

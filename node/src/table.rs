@@ -2,9 +2,10 @@
 
 use foldhash::HashMap;
 use picket_commands::command::{Begin, Categories};
-use picket_commands::{Args, Command, Error, Flag, Group, HashedKey, Reply, Spec, excerpt};
+use picket_commands::{Args, Command, Error, Flag, Group, HashedKey, Reply, Spec};
 use picket_keyspace::hash_bytes;
 use picket_proto::config::Directive;
+use picket_proto::refusals;
 
 use crate::client::ClientId;
 use crate::config::Config;
@@ -179,18 +180,8 @@ pub fn check(row: Option<&'static Row>, args: Args<'_>) -> Result<&'static Row, 
 fn explain(row: Option<&Row>, args: Args<'_>) -> Error {
     match row {
         Some(row) if row.subcommands.is_empty() || args.len() == 1 => Error::arity(row.name()),
-        Some(row) => {
-            format!("ERR unknown subcommand '{}'. Try {} HELP.", excerpt(&args[1]), row.name().to_uppercase())
-                .into()
-        }
-        None => {
-            let mut quoted = String::new();
-            for arg in args.rest(1) {
-                let Some(room @ 1..) = 128usize.checked_sub(quoted.len()) else { break };
-                quoted += &format!("'{}' ", excerpt(&arg[..arg.len().min(room)]));
-            }
-            format!("ERR unknown command '{}', with args beginning with: {quoted}", excerpt(&args[0])).into()
-        }
+        Some(row) => refusals::unknown_subcommand(row.name(), &args[1]).into(),
+        None => refusals::unknown_command(&args[0], args.rest(1)).into(),
     }
 }
 

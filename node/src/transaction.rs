@@ -200,7 +200,7 @@ fn exec(server: &mut Server, id: ClientId, _: Args<'_>, reply: &mut Reply<'_>) -
     let queued = server.clients[id].transaction.take().ok_or(Error::new("ERR EXEC without MULTI"))?;
     let unchanged = stop_watching(server, id);
     if queued.aborted {
-        return Err(Error::new("EXECABORT Transaction discarded because of previous errors."));
+        return Err(Error::new(picket_proto::refusals::EXEC_ABORTED));
     }
     if !unchanged {
         reply.null_array();

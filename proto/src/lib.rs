@@ -2,8 +2,12 @@
 
 pub mod config;
 pub mod glob;
+pub mod hello;
 pub mod logging;
 pub mod number;
+pub mod process;
+pub mod proxying;
+pub mod refusals;
 pub mod resp;
 pub mod slot;
 pub mod statistic;

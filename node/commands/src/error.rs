@@ -3,6 +3,9 @@
 use std::borrow::Cow;
 use std::fmt;
 
+use picket_proto::refusals;
+pub use picket_proto::refusals::excerpt;
+
 /// An error reply. Its text starts with a code, as in `ERR syntax error`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Error(Cow<'static, str>);
@@ -17,14 +20,14 @@ impl Error {
     pub const OVERFLOW: Self = Self::new("ERR increment or decrement would overflow");
     pub const NO_SUCH_KEY: Self = Self::new("ERR no such key");
     pub const DB_OUT_OF_RANGE: Self = Self::new("ERR DB index is out of range");
-    pub const CROSS_SLOT: Self = Self::new("CROSSSLOT Keys in request don't hash to the same slot");
+    pub const CROSS_SLOT: Self = Self::new(refusals::CROSS_SLOT);
 
     pub const fn new(text: &'static str) -> Self {
         Self(Cow::Borrowed(text))
     }
 
     pub fn arity(command: &str) -> Self {
-        format!("ERR wrong number of arguments for '{command}' command").into()
+        refusals::arity(command).into()
     }
 
     pub fn text(&self) -> &str {
@@ -50,8 +53,3 @@ impl fmt::Display for Error {
 }
 
 impl std::error::Error for Error {}
-
-/// The start of an argument, for quoting in an error.
-pub fn excerpt(arg: &[u8]) -> Cow<'_, str> {
-    String::from_utf8_lossy(&arg[..arg.len().min(128)])
-}

@@ -27,6 +27,7 @@ pub use db::{
     Settings, Stats,
 };
 pub use error::{Error, excerpt};
+pub use generic::scan::ScanRange;
 pub use picket_keyspace::Expiry;
 pub use picket_proto::resp::Reply;
 

@@ -152,7 +152,7 @@ impl Selector {
     pub fn check(&self, row: &Row, args: Args<'_>) -> Result<(), Denial> {
         let by_first_argument =
             || self.first_arguments.iter().any(|(id, word)| *id == row.id && args.is(1, word));
-        if !(self.allowed[row.id] || row.has(Flag::NoAuth) || by_first_argument()) {
+        if !(self.allowed[row.id] || row.has(Flag::NoAuth) || row.has(Flag::AnyUser) || by_first_argument()) {
             return Err(Denial::Command);
         }
         if !self.all_keys {

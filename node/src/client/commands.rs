@@ -5,6 +5,7 @@ use std::time::Duration;
 use picket_commands::Flag::*;
 use picket_commands::{Args, Error, Flag, Reply, excerpt};
 use picket_proto::number::parse_i64;
+use picket_proto::refusals::label;
 
 use super::{ClientId, Modes, listing};
 use crate::dispatch::pause::{Purpose, Scope};
@@ -82,18 +83,6 @@ pub const COMMANDS: &[ServerCommand] = &[
     ServerCommand::new("client|unpause", 2, unpause).flags(OTHERS).summary("Ends a `CLIENT PAUSE`."),
 ];
 
-/// Text that can stand in `CLIENT LIST` without forging a field or a line.
-fn label(text: &[u8], what: &str) -> Result<String, Error> {
-    if !text.iter().all(u8::is_ascii_graphic) {
-        return Err(format!("ERR {what} cannot contain spaces, newlines or special characters.").into());
-    }
-    Ok(String::from_utf8_lossy(text).into_owned())
-}
-
-pub(super) fn client_name(text: &[u8]) -> Result<String, Error> {
-    label(text, "Client names")
-}
-
 fn id(_: &mut Server, id: ClientId, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     reply.integer(id.number());
     Ok(())
@@ -105,7 +94,7 @@ fn get_name(server: &mut Server, id: ClientId, _: Args<'_>, reply: &mut Reply<'_
 }
 
 fn set_name(server: &mut Server, id: ClientId, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
-    server.clients[id].name = client_name(&args[2])?;
+    server.clients[id].name = label(&args[2], "Client names")?;
     reply.ok();
     Ok(())
 }

@@ -1,12 +1,10 @@
 //! The commands that set a connection up, test it and end it.
 
 use picket_commands::Flag::*;
-use picket_commands::{Args, Error, Reply, excerpt};
-use picket_proto::REDIS_VERSION;
-use picket_proto::number::parse_i64;
+use picket_commands::{Args, Error, Reply};
+use picket_proto::hello::{self, Hello};
 use picket_proto::resp::Protocol;
 
-use super::commands::client_name;
 use super::{ClientId, Kind, Modes};
 use crate::hooks;
 use crate::server::Server;
@@ -77,32 +75,13 @@ fn reset(server: &mut Server, id: ClientId, _: Args<'_>, reply: &mut Reply<'_>) 
 }
 
 fn hello(server: &mut Server, id: ClientId, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
-    let protocol = match args.get(1).map(parse_i64) {
-        None => reply.protocol(),
-        Some(Some(2)) => Protocol::Resp2,
-        Some(Some(3)) => Protocol::Resp3,
-        Some(Some(_)) => return Err(Error::new("NOPROTO unsupported protocol version")),
-        Some(None) => return Err(Error::new("ERR Protocol version is not an integer or out of range")),
-    };
-    let (mut rest, mut login, mut name) = (args.rest(2), None, None);
-    while let Some(option) = rest.peek() {
-        if rest.option("auth", 2) {
-            login = Some((rest.value()?, rest.value()?));
-        } else if rest.option("setname", 1) {
-            name = Some(client_name(rest.value()?)?);
-        } else {
-            return Err(format!("ERR Syntax error in HELLO option '{}'", excerpt(option)).into());
-        }
-    }
+    let Hello { protocol, login, name } = Hello::parse(args.rest(1))?;
+    let protocol = protocol.unwrap_or(reply.protocol());
     if let Some((user, password)) = login {
         hooks::log_in(server, id, user, password)?;
     }
     if !server.clients[id].authenticated && !hooks::needs_no_password(server) {
-        return Err(Error::new(
-            "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO <proto> AUTH \
-             <user> <pass> option can be used to authenticate the client and select the RESP protocol version at \
-             the same time",
-        ));
+        return Err(Error::new(hello::NEEDS_LOGIN));
     }
     let client = &mut server.clients[id];
     client.protocol = protocol;
@@ -110,17 +89,7 @@ fn hello(server: &mut Server, id: ClientId, args: Args<'_>, reply: &mut Reply<'_
         client.name = name;
     }
     reply.set_protocol(protocol);
-    let zone = server.config.availability_zone.as_ref();
-    reply.map(7 + usize::from(zone.is_some()));
-    reply.field("server").bulk("redis");
-    reply.field("version").bulk(REDIS_VERSION);
-    reply.field("proto").integer(if protocol == Protocol::Resp3 { 3 } else { 2 });
-    reply.field("id").integer(id.number());
-    reply.field("mode").bulk(server.mode_name());
-    reply.field("role").bulk(if hooks::is_replica(server) { "replica" } else { "master" });
-    reply.field("modules").array(0);
-    if let Some(zone) = zone {
-        reply.field("availability_zone").bulk(zone);
-    }
+    let role = if hooks::is_replica(server) { "replica" } else { "master" };
+    hello::greet(reply, id.number(), server.mode_name(), role, server.config.availability_zone.as_deref());
     Ok(())
 }

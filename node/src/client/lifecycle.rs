@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use picket_proto::refusals;
+
 use super::{Client, ClientId, Kind, Modes, Socket};
 use crate::dispatch::{Backlog, State};
 use crate::hooks;
@@ -13,17 +15,14 @@ use crate::server::Server;
 /// How long a closing client may take to read its last replies.
 const LINGER: Duration = Duration::from_secs(30);
 
-const DENIED: &str = "DENIED Picket is running in protected mode: it has no password, so it serves only this \
-    machine. Set 'requirepass' or an ACL user's password, or turn this off with 'protected-mode no'.";
-
 impl Server {
     pub(crate) fn admit_connection(&mut self, accepted: Accepted) {
         let open_to_all = hooks::needs_no_password(self);
         let is_local = accepted.addresses.is_none_or(|(peer, _)| peer.ip().to_canonical().is_loopback());
         let refusal = if self.clients.places_taken() >= self.config.clients.max_clients {
-            Some("ERR max number of clients reached")
+            Some(refusals::TOO_MANY_CLIENTS)
         } else {
-            (self.config.net.protected_mode && open_to_all && !is_local).then_some(DENIED)
+            (self.config.net.protected_mode && open_to_all && !is_local).then_some(refusals::PROTECTED_MODE)
         };
         if let Some(refusal) = refusal {
             self.stats.rejected_connections += 1;

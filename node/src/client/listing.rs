@@ -4,7 +4,6 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use picket_commands::{Args, Error, Reply, Rest, excerpt};
 use picket_proto::number::{parse_i64, parse_u64};
-use picket_proto::resp::Protocol;
 
 use super::{Client, ClientId, Kind, Modes};
 use crate::hooks;
@@ -49,7 +48,7 @@ pub fn describe(server: &Server, client: &Client) -> String {
         if unsent > 0 { "rw" } else { "r" },
         client.last_command.map_or("NULL", |row| row.name()),
         hooks::user_name(server, client),
-        if client.protocol == Protocol::Resp3 { 3 } else { 2 },
+        client.protocol.version(),
         client.library_name,
         client.library_version,
         counter(|traffic| &traffic.read_bytes),

@@ -23,6 +23,7 @@ pub use settings::Settings;
 
 use crate::dispatch::{Backlog, State};
 use crate::net::Traffic;
+use crate::proxied::Chain;
 use crate::pubsub::Subscriptions;
 use crate::table::Row;
 use crate::tracking::Tracker;
@@ -80,6 +81,10 @@ bitflags::bitflags! {
         const CACHING = 1 << 7;
         /// Follows `-REDIRECT` from a standalone replica.
         const FOLLOWS_REDIRECTS = 1 << 8;
+        /// A proxy's link.
+        const PROXIED = 1 << 14;
+        /// May span slots, while this node has them all.
+        const CROSS_SLOT = 1 << 15;
 
         const NEXT_COMMAND_ONLY = Self::ASKING.bits() | Self::CACHING.bits() | Self::SKIP_REPLY.bits();
     }
@@ -104,6 +109,7 @@ pub struct Client {
     pub modes: Modes,
     pub state: State,
     pub backlog: Backlog,
+    pub chain: Chain,
     pub output: Output,
     pub transaction: Option<Box<Transaction>>,
     pub watches: Watches,
@@ -195,6 +201,7 @@ impl Clients {
             modes: Modes::empty(),
             state: State::Ready,
             backlog: Backlog::default(),
+            chain: Chain::default(),
             output: Output::default(),
             transaction: None,
             watches: Watches::default(),

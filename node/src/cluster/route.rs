@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 use super::Cluster;
 use super::view::View;
-use crate::client::Modes;
+use crate::client::{Client, Modes};
 use crate::dispatch::{Admission, Call};
 use crate::server::Server;
 use crate::table::Row;
@@ -47,6 +47,8 @@ impl Route {
 pub struct Routes {
     table: Box<[Route; SLOT_COUNT]>,
     is_complete: bool,
+    /// Every slot is here, and none is on its way out.
+    is_sole_owner: bool,
     /// Slots that a planned switch or a migration is about to give to this node.
     arriving: SlotSet,
     grace: Grace,
@@ -91,7 +93,14 @@ impl Routes {
             Role::Replica(mine) if mine.handover_to == Some(view.my_id()) => arriving = mine.slots.clone(),
             _ => {}
         }
-        Self { table, is_complete, arriving, grace: Grace::Unused }
+        let is_sole_owner = table.iter().all(|route| *route == Route::Mine)
+            && view.topology.running_migrations().next().is_none();
+        Self { table, is_complete, is_sole_owner, arriving, grace: Grace::Unused }
+    }
+
+    /// A proxy can let its clients use a cluster of one shard as they would a standalone server.
+    pub fn may_cross_slots(&self, client: &Client) -> bool {
+        self.is_sole_owner && client.modes.contains(Modes::CROSS_SLOT)
     }
 
     #[inline]
@@ -160,6 +169,9 @@ pub fn admit(server: &mut Server, call: &Call<'_>) -> Result<Admission, Error> {
 
 fn admit_slowly(server: &mut Server, call: &Call<'_>, is_covered: bool) -> Result<Admission, Error> {
     let Some(cluster) = &server.cluster else { return Ok(Admission::Run) };
+    if cluster.routes.may_cross_slots(&server.clients[call.client]) {
+        return Ok(Admission::Run);
+    }
     let mut request = Request::default();
     match &server.clients[call.client].transaction {
         Some(queued) if call.row.name() == "exec" => {
@@ -250,7 +262,10 @@ pub fn turn_away(server: &mut Server, before: &Routes) {
     let now = cluster.routes.table.clone();
     server.fail_blocked(|server, id, blocked| {
         let (cluster, mut request) = (server.cluster.as_ref()?, Request::default());
-        request.add(blocked.row, blocked.args.args(server.db.layout())).ok()?;
+        let spans_slots = request.add(blocked.row, blocked.args.args(server.db.layout())).is_err();
+        if spans_slots && !cluster.routes.may_cross_slots(&server.clients[id]) {
+            return Some(SPLIT);
+        }
         let slot = request.slot?;
         let may_stay = match cluster.routes.of(slot) {
             Route::Replicated => {

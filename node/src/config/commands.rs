@@ -6,6 +6,7 @@ use picket_commands::Flag::*;
 use picket_commands::{Args, Error, Flag, Reply, excerpt};
 use picket_proto::config::Access;
 use picket_proto::glob;
+use picket_proto::process::room_for_clients;
 
 use super::{Config, SCHEMA, apply_to_core};
 use crate::client::ClientId;
@@ -116,10 +117,9 @@ pub fn set(server: &mut Server, changes: &[(String, String)], may_set_protected:
 
 fn apply(server: &mut Server, old: &Config, reload_tls: bool) -> Result<(), String> {
     let config = &mut server.config;
-    if config.clients.max_clients > old.clients.max_clients
-        && config.clients.max_clients > server::room_for_clients()
+    if config.clients.max_clients > old.clients.max_clients && config.clients.max_clients > room_for_clients()
     {
-        let room = server::room_for_clients();
+        let room = room_for_clients();
         return Err(format!(
             "The operating system is not able to handle the specified number of clients, try with {room}"
         ));

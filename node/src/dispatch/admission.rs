@@ -1,13 +1,14 @@
 //! Whether a client's request runs now, later or not at all. The checks come in Redis's order.
 
 use picket_commands::{Args, Error, Flag, Reply};
+use picket_proto::refusals;
 use picket_proto::resp::Protocol;
 
 use super::{Call, Outcome};
 use crate::client::{ClientId, Kind, Modes};
 use crate::server::Server;
 use crate::table::{self, Row};
-use crate::{hooks, transaction};
+use crate::{hooks, proxied, transaction};
 
 const DEBUG_IS_OFF: Error = Error::new(
     "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you can run it from a \
@@ -43,10 +44,15 @@ impl Server {
         });
         if admission == Admission::Park {
             self.park(id);
-        } else if self.blocking.has_ready() && self.dispatch.busy.is_none() {
+            return false;
+        }
+        if self.clients[id].chain.is_open() {
+            proxied::count_request(self, id);
+        }
+        if self.blocking.has_ready() && self.dispatch.busy.is_none() {
             self.serve_ready_keys();
         }
-        admission == Admission::Run
+        true
     }
 
     #[inline]
@@ -57,6 +63,7 @@ impl Server {
         args: Args<'_>,
         reply: &mut Reply<'_>,
     ) -> Result<Admission, Error> {
+        self.clients[id].chain.check()?;
         let call = self.prepare_call(id, table::check(row, args)?, args);
         if self.admit(&call)? == Admission::Park {
             return Ok(Admission::Park);
@@ -82,18 +89,16 @@ impl Server {
     pub(crate) fn admit(&mut self, call: &Call<'_>) -> Result<Admission, Error> {
         let (client, row) = (&self.clients[call.client], call.row);
         if !client.authenticated && !row.has(Flag::NoAuth) && !hooks::needs_no_password(self) {
-            return Err(Error::new("NOAUTH Authentication required."));
+            return Err(Error::new(refusals::NO_AUTH));
         }
         if row.has(Flag::Protected) && !self.config.server.debug_command.to(client) {
             return Err(DEBUG_IS_OFF);
         }
         if row.has(Flag::NoMulti) && client.transaction.is_some() {
-            return Err(format!("ERR Command '{}' not allowed inside a transaction", row.name()).into());
+            return Err(refusals::not_in_transaction(row.name()).into());
         }
         if client.subscriptions.any() && client.protocol == Protocol::Resp2 && !row.has(Flag::Subscribed) {
-            let allowed =
-                "only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context";
-            return Err(format!("ERR Can't execute '{}': {allowed}", row.name()).into());
+            return Err(refusals::not_while_subscribed(row.name()).into());
         }
         let listens_only = client.kind == Kind::Replica || client.modes.contains(Modes::MONITOR);
         if listens_only
@@ -121,11 +126,12 @@ impl Server {
         reply: &mut Reply<'_>,
     ) {
         // A web page can make a browser send these to a port on its own machine.
-        if row.is_none() && (args.is(0, "post") || args.is(0, "host:")) {
+        if row.is_none() && refusals::is_http(&args[0]) {
             tracing::warn!("Closing client {id}: it sent an HTTP request");
             return self.close(id);
         }
-        let error = transaction::abort(self, id, row, error);
+        let answer = transaction::abort(self, id, row, error);
+        let error = proxied::not_run(self, id, row, error).unwrap_or(answer);
         self.clients[id].last_command = row;
         self.refuse(row, &error, reply);
     }

@@ -6,7 +6,6 @@ use std::rc::Rc;
 
 use picket_commands::{Args, OwnedArgs};
 use picket_keyspace::Key;
-use picket_proto::resp::ProtocolError;
 
 use super::State;
 use crate::client::ClientId;
@@ -186,10 +185,8 @@ impl Server {
                 self.clients.resumable.push_back(id);
             }
             Ending::EndOfInput => self.close_after_reply(id),
-            Ending::Refused(
-                ProtocolError::UnauthenticatedArrayLength | ProtocolError::UnauthenticatedBulkLength,
-            ) if client.authenticated => {
-                self.net.order(id, Order::Trust);
+            Ending::Refused(error) if error.is_about_login() && client.authenticated => {
+                self.net.order(id, Order::Trust)
             }
             Ending::Refused(error) => {
                 tracing::debug!("Closing client {id}: {error}");

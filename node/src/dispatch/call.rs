@@ -8,7 +8,7 @@ use crate::client::{ClientId, Modes};
 use crate::diagnostics::{monitor, slowlog};
 use crate::server::Server;
 use crate::table::{self, Row, Run};
-use crate::{hooks, pubsub, tracking, transaction};
+use crate::{hooks, proxied, pubsub, scripting, tracking, transaction};
 
 pub enum Outcome {
     Done,
@@ -122,7 +122,11 @@ impl Server {
             Ok(()) => {}
             Err(error) => {
                 reply.rewind(reply_start);
-                self.fail(row, &error, reply);
+                // These two look before they do anything. Any other handler's error may follow a write.
+                let has_not_run =
+                    self.dispatch.depth == 0 && (row.name() == "proxy|scan" || error == scripting::NO_SCRIPT);
+                let marked = has_not_run.then(|| proxied::not_run(self, id, Some(row), &error)).flatten();
+                self.fail(row, marked.as_ref().unwrap_or(&error), reply);
                 return Outcome::Failed(error);
             }
         }

@@ -83,7 +83,9 @@ impl Server {
     pub fn fail_wait(&mut self, id: ClientId, error: &Error) {
         let Some(client) = self.clients.get(id) else { return };
         if let (State::Blocked(_) | State::Suspended(_), Some(row)) = (&client.state, client.last_command) {
-            self.end_wait(id, |server, reply| server.fail(row, error, reply));
+            let has_not_run = matches!(client.state, State::Blocked(_));
+            let marked = has_not_run.then(|| crate::proxied::not_run(self, id, Some(row), error)).flatten();
+            self.end_wait(id, |server, reply| server.fail(row, marked.as_ref().unwrap_or(error), reply));
         }
     }
 

@@ -14,7 +14,7 @@ pub const ALL_SHARDS: &[&str] = &["request_policy:all_shards", "response_policy:
 pub const ANY_SHARD: &[&str] = &["request_policy:all_shards", "response_policy:one_succeeded"];
 const ALL_NODES: &[&str] = &["request_policy:all_nodes", "response_policy:all_succeeded"];
 
-const NO_SCRIPT: Error = Error::new("NOSCRIPT No matching script. Please use EVAL.");
+pub const NO_SCRIPT: Error = Error::new("NOSCRIPT No matching script. Please use EVAL.");
 
 /// The row of a command that runs a script.
 pub const fn runner(name: &'static str, run: Handler) -> ServerCommand {

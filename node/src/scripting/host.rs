@@ -193,7 +193,9 @@ impl Execution<'_> {
         }
         let Some(&(index, _)) = row.spec.key_positions(args).first() else { return Ok(true) };
         let slot = args.key(index).slot();
-        let may_cross = self.program.flags.is_none() || self.declares(ScriptFlag::AllowCrossSlotKeys);
+        let client_may = self.server.clients[self.client].modes.contains(crate::client::Modes::CROSS_SLOT);
+        let may_cross =
+            client_may || self.program.flags.is_none() || self.declares(ScriptFlag::AllowCrossSlotKeys);
         if *self.slot.get_or_insert(slot) != slot && !may_cross {
             return Err(Error::new("ERR Script attempted to access keys that do not hash to the same slot"));
         }

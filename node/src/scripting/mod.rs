@@ -16,6 +16,8 @@ use picket_proto::number::human_size;
 pub use eval::COMMANDS as SCRIPT_COMMANDS;
 pub use functions::{COMMANDS as FUNCTION_COMMANDS, export, import, library_sources, replace_libraries};
 
+pub use eval::NO_SCRIPT;
+
 use crate::config::Config;
 use crate::info::Info;
 use crate::server::Server;

@@ -16,7 +16,7 @@ use picket_commands::{Effects, Journal};
 use picket_proto::tls::Tls;
 
 pub use clock::Clock;
-pub use process::{enter_dir, room_for_clients, spawn_background};
+pub use process::{enter_dir, spawn_background};
 pub use settings::Settings;
 pub use start::run;
 

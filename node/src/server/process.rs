@@ -4,13 +4,9 @@ use std::io;
 use std::sync::OnceLock;
 use std::thread::JoinHandle;
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use super::Settings;
-
-/// Kept back from clients for files, listeners and links to other servers.
-const RESERVED_FILES: u64 = 128;
 
 static BACKGROUND_CORES: OnceLock<CpuSet> = OnceLock::new();
 
@@ -19,14 +15,6 @@ pub fn enter_dir(dir: &str) -> io::Result<String> {
     std::fs::create_dir_all(dir)?;
     std::env::set_current_dir(dir)?;
     Ok(std::env::current_dir()?.to_string_lossy().into_owned())
-}
-
-/// Raises the limit on open files as far as allowed, and says how many clients then fit.
-pub fn room_for_clients() -> usize {
-    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
-    let raised =
-        setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).map_or(current, |()| maximum);
-    raised.map_or(usize::MAX, |files| files.saturating_sub(RESERVED_FILES).max(1) as usize)
 }
 
 /// Moves this thread, and those that it starts, to `server-cpulist`.

@@ -48,7 +48,7 @@ pub fn run() -> anyhow::Result<()> {
 
 impl Server {
     fn new(Loaded { mut config, file, inert }: Loaded<Config>) -> anyhow::Result<Self> {
-        let room = process::room_for_clients();
+        let room = picket_proto::process::room_for_clients();
         if room < config.clients.max_clients {
             tracing::warn!("maxclients is lowered to {room}, to fit the limit on open files");
             config.clients.max_clients = room;

@@ -111,7 +111,7 @@ pub fn caching(
         .into());
     }
     client.modes.insert(Modes::CACHING);
-    server.modes_just_set.insert(Modes::CACHING);
+    server.modes_just_set.insert(Modes::CACHING | Modes::ASKING);
     reply.ok();
     Ok(())
 }

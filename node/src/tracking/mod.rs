@@ -184,8 +184,9 @@ fn tell(server: &mut Server, id: ClientId, write_keys: impl FnOnce(&mut Reply<'_
         }
         return server.clients[id].tracker.iter_mut().for_each(|tracker| tracker.redirect_broken = true);
     };
-    // RESP2 has no pushes, so only a subscribed connection can take one.
-    let heading: &[&str] = match receiver.protocol {
+    // RESP2 has no pushes, so only a subscribed connection can take one, or a proxy, which tells them apart.
+    let protocol = if receiver.modes.contains(Modes::PROXIED) { Protocol::Resp3 } else { receiver.protocol };
+    let heading: &[&str] = match protocol {
         Protocol::Resp3 => &["invalidate"],
         Protocol::Resp2 if redirect.is_some() && receiver.subscriptions.any() => {
             &["message", "__redis__:invalidate"]
@@ -193,6 +194,7 @@ fn tell(server: &mut Server, id: ClientId, write_keys: impl FnOnce(&mut Reply<'_
         Protocol::Resp2 => return,
     };
     server.send(target, |reply| {
+        reply.set_protocol(protocol);
         reply.push(heading.len() + 1);
         heading.iter().for_each(|word| reply.bulk(word));
         write_keys(reply);

@@ -9,6 +9,12 @@ pub enum Protocol {
     Resp3,
 }
 
+impl Protocol {
+    pub fn version(self) -> u8 {
+        if self == Self::Resp3 { 3 } else { 2 }
+    }
+}
+
 pub struct Reply<'a> {
     out: &'a mut Vec<u8>,
     protocol: Protocol,

@@ -60,6 +60,13 @@ pub enum ProtocolError {
     TooLarge,
 }
 
+impl ProtocolError {
+    /// Whether the same bytes would be read from a client that has logged in.
+    pub fn is_about_login(self) -> bool {
+        matches!(self, Self::UnauthenticatedArrayLength | Self::UnauthenticatedBulkLength)
+    }
+}
+
 /// A whole request at the front of the input. It may have no arguments, and then needs no reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Request {

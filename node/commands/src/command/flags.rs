@@ -97,6 +97,8 @@ named_set! {
         Subscribed = "subscribed",
         /// Its arguments may hold a password, so `MONITOR` and `SLOWLOG` leave them out.
         Sensitive = "sensitive",
+        /// Allowed for every user who has logged in.
+        AnyUser = "any_user",
     }
 }
 

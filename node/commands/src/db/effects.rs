@@ -12,7 +12,7 @@ const KEPT_COMMANDS: usize = 1 << 14;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Effect<'a> {
     pub db: usize,
-    /// `None` for a command that is about no one key, such as a flush.
+    /// `None` for a command that is about no one slot, such as a flush.
     pub slot: Option<Slot>,
     /// One command, in RESP.
     pub command: &'a [u8],

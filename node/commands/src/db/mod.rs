@@ -53,7 +53,7 @@ pub struct Stats {
 #[derive(Default)]
 struct Running {
     changed: bool,
-    /// The slot of the last key that it changed.
+    /// The slot of the keys that it changed; `None` if they span slots.
     slot: Option<Slot>,
     /// The commands to replicate in its place.
     replacements: Effects,

@@ -29,8 +29,8 @@ impl Db {
     #[inline]
     fn record(&mut self, key: Key<'_>, event: Event) {
         self.changes += 1;
-        self.running.changed = true;
-        self.running.slot = Some(key.slot());
+        let is_first = !std::mem::replace(&mut self.running.changed, true);
+        self.running.slot = Some(key.slot()).filter(|slot| is_first || self.running.slot == Some(*slot));
         self.notify(key, event);
     }
 

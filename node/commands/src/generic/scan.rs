@@ -3,12 +3,13 @@
 use picket_keyspace::{Entry, KeyList};
 use picket_proto::glob;
 use picket_proto::number::parse_u64;
+use picket_proto::slot::Slot;
 
 use super::ALL_SHARDS;
 use crate::Category::{Dangerous, Keyspace};
 use crate::Flag::ReadOnly;
 use crate::extension::KINDS;
-use crate::{Args, DataCommand, Db, Error, Reply, excerpt};
+use crate::{Args, DataCommand, Db, Error, Reply, Rest, excerpt};
 
 pub const COMMANDS: &[DataCommand] = &[
     DataCommand::new("keys", 2, keys)
@@ -50,8 +51,8 @@ struct ScanOptions<'a> {
 }
 
 impl<'a> ScanOptions<'a> {
-    fn parse(args: Args<'a>) -> Result<Self, Error> {
-        let (mut rest, mut options) = (args.rest(2), Self { pattern: b"*", count: 10, type_name: None });
+    fn parse(mut rest: Rest<'a>) -> Result<Self, Error> {
+        let mut options = Self { pattern: b"*", count: 10, type_name: None };
         while !rest.is_empty() {
             if rest.option("match", 1) {
                 options.pattern = rest.value()?;
@@ -81,31 +82,64 @@ impl<'a> ScanOptions<'a> {
 }
 
 fn scan(db: &mut Db, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
-    /// Bounds a call that meets only empty buckets.
-    const MAX_BUCKETS_PER_KEY: usize = 10;
-    let mut cursor = parse_u64(&args[1]).ok_or(Error::new("ERR invalid cursor"))?;
-    let options = ScanOptions::parse(args)?;
-    let (mut found, mut expired, mut examined) = (Vec::new(), KeyList::default(), 0);
-    for _ in 0..options.count.saturating_mul(MAX_BUCKETS_PER_KEY) {
-        cursor = db.keyspace().scan(db.selected(), cursor, |_, entry| {
-            examined += 1;
-            match options.admit(entry) {
-                true if db.is_visible(entry) => found.push(entry.key()),
-                true => expired.push(db.key(entry.key())),
-                false => {}
+    let cursor = parse_u64(&args[1]).ok_or(Error::new("ERR invalid cursor"))?;
+    let slot = Slot::try_from(cursor >> 32).unwrap_or(Slot::MAX);
+    let range = ScanRange { slot, position: cursor as u32, last_slot: Slot::MAX, min_advance: 0 };
+    range.scan(db, args.rest(2), reply, |next| next.map_or(0, |(slot, position)| join(slot, position)))
+}
+
+fn join(slot: Slot, position: u32) -> u64 {
+    u64::from(slot) << 32 | u64::from(position)
+}
+
+/// A stretch of the keyspace, from a position in one slot to the end of another.
+pub struct ScanRange {
+    pub slot: Slot,
+    pub position: u32,
+    pub last_slot: Slot,
+    /// For a caller that rounds positions down, and would otherwise never move on.
+    pub min_advance: u64,
+}
+
+impl ScanRange {
+    /// Answers as `SCAN` with these options. `cursor` encodes where to go on, or that the stretch is done.
+    pub fn scan(
+        &self,
+        db: &mut Db,
+        options: Rest<'_>,
+        reply: &mut Reply<'_>,
+        cursor: impl FnOnce(Option<(Slot, u32)>) -> u64,
+    ) -> Result<(), Error> {
+        /// Bounds a call that meets only empty buckets.
+        const MAX_BUCKETS_PER_KEY: usize = 10;
+        let (options, start) = (ScanOptions::parse(options)?, join(self.slot, self.position));
+        let (mut found, mut expired) = (Vec::new(), KeyList::default());
+        let (mut next, mut examined, mut buckets) = (Some(start), 0, 0);
+        while let Some(from) = next {
+            let is_enough =
+                examined >= options.count || buckets >= options.count.saturating_mul(MAX_BUCKETS_PER_KEY);
+            if is_enough && from - start >= self.min_advance {
+                break;
             }
-        });
-        if cursor == 0 || examined >= options.count {
-            break;
+            buckets += 1;
+            let after = db.keyspace().scan(db.selected(), from, |slot, entry| {
+                examined += 1;
+                match slot <= self.last_slot && options.admit(entry) {
+                    true if db.is_visible(entry) => found.push(entry.key()),
+                    true => expired.push(db.key(entry.key())),
+                    false => {}
+                }
+            });
+            next = (after != 0 && after >> 32 <= u64::from(self.last_slot)).then_some(after);
         }
+        reply.array(2);
+        reply.bulk_integer(cursor(next.map(|next| ((next >> 32) as Slot, next as u32))));
+        reply.bulks(found);
+        for key in expired.iter() {
+            db.expire_for_read(key);
+        }
+        Ok(())
     }
-    reply.array(2);
-    reply.bulk_integer(cursor);
-    reply.bulks(found);
-    for key in expired.iter() {
-        db.expire_for_read(key);
-    }
-    Ok(())
 }
 
 fn randomkey(db: &mut Db, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {

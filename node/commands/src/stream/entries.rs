@@ -28,8 +28,9 @@ pub(super) fn xadd(db: &mut Db, args: Args<'_>, reply: &mut Reply<'_>) -> Result
     let new_id = rest.next().map(NewId::parse).transpose()?;
     let limits = db.settings().chunk_limits();
     let trim = options.finish(false, limits)?;
-    let new_id =
-        new_id.filter(|_| !rest.is_empty() && rest.len() % 2 == 0).ok_or_else(|| Error::arity("xadd"))?;
+    let new_id = new_id
+        .filter(|_| !rest.is_empty() && rest.len().is_multiple_of(2))
+        .ok_or_else(|| Error::arity("xadd"))?;
     if new_id == NewId::Exactly(StreamId::MIN) {
         return Err(Error::new("ERR The ID specified in XADD must be greater than 0-0"));
     }
