@@ -13,7 +13,9 @@ use crate::dispatch::{Admission, Call};
 use crate::server::shutdown::Request as ShutdownRequest;
 use crate::server::{self, Server};
 use crate::table::{Row, ServerCommand};
-use crate::{acl, diagnostics, info, introspection, memory, persistence, pubsub, scripting, transaction};
+use crate::{
+    acl, diagnostics, info, introspection, memory, persistence, pubsub, replication, scripting, transaction,
+};
 
 pub const FAMILIES: &[(Group, &[ServerCommand])] = &[
     (Group::Connection, acl::AUTH_COMMANDS),
@@ -39,6 +41,7 @@ pub const FAMILIES: &[(Group, &[ServerCommand])] = &[
     (Group::Server, memory::commands::COMMANDS),
     (Group::Server, memory::debug::COMMANDS),
     (Group::Server, persistence::COMMANDS),
+    (Group::Server, replication::COMMANDS),
     (Group::Server, server::shutdown::COMMANDS),
     (Group::Transactions, transaction::COMMANDS),
 ];
@@ -58,6 +61,9 @@ pub const INFO: &[(&str, info::Writer)] = &[
     ("Memory", persistence::info_memory),
     ("Persistence", persistence::info),
     ("Stats", persistence::info_stats),
+    ("Memory", replication::info::memory),
+    ("Stats", replication::info::stats),
+    ("Replication", replication::info::replication),
     ("CPU", info::sections::cpu),
     ("Commandstats", info::sections::commands),
     ("Errorstats", info::sections::errors),
@@ -71,6 +77,7 @@ pub fn start(server: &mut Server) -> anyhow::Result<()> {
     acl::start(server)?;
     crate::http::start(server)?;
     scripting::configure(server);
+    replication::start(server)?;
     persistence::start(server)?;
     cluster::connect(server)
 }
@@ -81,6 +88,7 @@ pub fn config_changed(server: &mut Server, old: &Config) -> Result<(), String> {
     acl::config_changed(server, old);
     persistence::config_changed(server, old)?;
     scripting::configure(server);
+    replication::config_changed(server, old);
     cluster::config_changed(server)?;
     Ok(())
 }
@@ -89,6 +97,7 @@ pub fn config_changed(server: &mut Server, old: &Config) -> Result<(), String> {
 pub fn reset_stats(server: &mut Server) {
     memory::reset_stats(server);
     acl::reset_stats(server);
+    replication::reset_stats(server);
     scripting::reset_stats(server);
 }
 
@@ -97,11 +106,13 @@ pub fn tick(server: &mut Server) {
     cluster::tick(server);
     crate::http::tick(server);
     persistence::tick(server);
+    replication::tick(server);
 }
 
 /// At the end of every turn, before replies go to the sockets. [`Server::wake_at`] brings the next turn forward.
 pub fn before_flush(server: &mut Server) {
     memory::upkeep(server);
+    replication::before_flush(server);
     persistence::before_flush(server);
 }
 
@@ -122,30 +133,35 @@ pub fn authorize(server: &mut Server, call: &Call<'_>) -> Result<(), Error> {
     acl::authorize(server, call)
 }
 
-/// Whether this node can take the call now. In order: slot, memory, disk, replication role, loading.
+/// Whether this node can take the call now. In order: slot, memory, loading and disk, replication role.
 #[inline]
 pub fn admit(server: &mut Server, call: &Call<'_>) -> Result<Admission, Error> {
     if cluster::admit(server, call)? == Admission::Park {
         return Ok(Admission::Park);
     }
     memory::admit(server, call)?;
-    persistence::admit(server, call.flags)
+    if persistence::admit(server, call.flags)? == Admission::Park {
+        return Ok(Admission::Park);
+    }
+    replication::admit(server, call)
 }
 
 /// The effects of one command, transaction, script or piece of upkeep. Several must be applied as one.
 #[inline]
 pub fn propagate(server: &mut Server, effects: &Effects) {
+    replication::propagate(server, effects);
     persistence::propagate(server, effects);
 }
 
 /// Call when a feature starts or stops needing [`propagate`].
 pub fn refresh_effects(server: &mut Server) {
-    server.db.set_replicating(server.persistence.wants_effects());
+    server.db.set_replicating(server.persistence.wants_effects() || server.replication.wants_effects());
 }
 
 /// After a client's command has run and propagated: the place for [`Gates::hold`](client::Gates::hold).
 #[inline]
 pub fn gate_reply(server: &mut Server, call: &Call<'_>, had_effects: bool) {
+    replication::gate_reply(server, call, had_effects);
     persistence::gate_reply(server, call, had_effects);
 }
 
@@ -159,20 +175,22 @@ pub fn published(server: &mut Server, args: Args<'_>, scope: pubsub::Scope) {
 }
 
 /// The executor has moved to a newer topology. It may have skipped some versions.
-pub fn topology_changed(_server: &mut Server) {}
+pub fn topology_changed(server: &mut Server) {
+    replication::topology_changed(server);
+}
 
 /// Adds to the gRPC services on a cluster node's control port.
-pub fn control_services(_server: &Server, routes: tonic::service::Routes) -> tonic::service::Routes {
-    routes
+pub fn control_services(server: &Server, routes: tonic::service::Routes) -> tonic::service::Routes {
+    replication::lease_service(server).into_iter().fold(routes, |routes, leases| routes.add_service(leases))
 }
 
 /// How much of its shard's stream the node holds; after a restart, what it recovered.
-pub fn replication_offset(_server: &Server) -> u64 {
-    0
+pub fn replication_offset(server: &Server) -> u64 {
+    replication::offset(server)
 }
 
-pub fn replica_priority(_config: &Config) -> u32 {
-    100
+pub fn replica_priority(config: &Config) -> u32 {
+    config.replication.priority
 }
 
 /// Whether the node is still reading a file or a master's snapshot.
@@ -186,14 +204,18 @@ pub fn recovered_intact(server: &Server) -> bool {
 }
 
 /// The answer to [`Server::report_drained`].
-pub fn client_drained(_server: &mut Server, _client: ClientId) {}
+pub fn client_drained(server: &mut Server, client: ClientId) {
+    replication::client_drained(server, client);
+}
 
 /// The client can still be read with `server.clients[client]`.
-pub fn client_closed(_server: &mut Server, _client: ClientId) {}
+pub fn client_closed(server: &mut Server, client: ClientId) {
+    replication::client_closed(server, client);
+}
 
 /// Asked each turn of a shutdown, until it holds or `shutdown-timeout` has passed.
-pub fn ready_to_stop(_server: &mut Server, _request: ShutdownRequest) -> bool {
-    true
+pub fn ready_to_stop(server: &mut Server) -> bool {
+    replication::ready_to_stop(server)
 }
 
 /// The last step before the process exits. An error calls the shutdown off, unless it is forced.
@@ -202,7 +224,11 @@ pub fn stop(server: &mut Server, request: ShutdownRequest) -> Result<(), String>
 }
 
 /// The node's own files are loaded, or there were none. With `false`, the data is ahead of the position.
-pub fn recovered(_server: &mut Server, _reached: Option<(ReplicationPosition, bool)>) {}
+pub fn recovered(server: &mut Server, reached: Option<(ReplicationPosition, bool)>) {
+    if let Some((position, exact)) = reached {
+        replication::recovered(server, position, exact);
+    }
+}
 
 /// Whether another node has the data, so that damaged files need not stop start-up.
 pub fn can_sync_afresh(server: &Server) -> bool {
@@ -212,13 +238,13 @@ pub fn can_sync_afresh(server: &Server) -> bool {
 }
 
 /// Where the data stands in the replication stream, between commands.
-pub fn replication_position(_server: &Server) -> Option<ReplicationPosition> {
-    None
+pub fn replication_position(server: &Server) -> Option<ReplicationPosition> {
+    replication::position(server)
 }
 
 /// How many replicas have the stream up to `offset` in their append-only files.
-pub fn replicas_synced(_server: &Server, _offset: u64) -> usize {
-    0
+pub fn replicas_synced(server: &Server, offset: u64) -> usize {
+    replication::replicas_synced(server, offset)
 }
 
 /// Whether a new connection is logged in without `AUTH`.
@@ -243,11 +269,11 @@ pub fn user_exists(server: &Server, name: &[u8]) -> bool {
 }
 
 /// Call [`Server::refresh_db_mode`] when this changes.
-pub fn is_replica(_server: &Server) -> bool {
-    false
+pub fn is_replica(server: &Server) -> bool {
+    server.replication.is_replica()
 }
 
 /// The bytes that wait to go to replicas or the disk. Eviction would only add to them, so they cause none.
 pub fn uncounted_memory(server: &Server) -> usize {
-    server.persistence.buffer_bytes()
+    server.persistence.buffer_bytes() + server.replication.buffer_bytes()
 }

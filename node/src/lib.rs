@@ -16,6 +16,7 @@ pub mod net;
 pub mod persistence;
 pub mod proxied;
 pub mod pubsub;
+pub mod replication;
 pub mod scripting;
 pub mod server;
 pub mod table;

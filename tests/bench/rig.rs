@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 use std::thread;
 
 use anyhow::ensure;
-use picket_tests::{Cluster, Launch, Peer, Server, installed, peer_cluster};
+use picket_tests::{Cluster, ClusterPlan, Launch, Peer, Server, installed, peer_cluster};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,14 +46,7 @@ impl Subject {
             return Deployment { subject: self, nodes, sentinels: Vec::new() };
         }
         let plan = Cluster::plan(shards, replicas).sentinels(if shards + replicas > 1 { 3 } else { 1 });
-        let plan =
-            plan.each_node(move |index, node| adjust(index, on_cores(node.set("save", ""), Cores::Server)));
-        let cluster = plan.start();
-        let masters = cluster.masters();
-        let mut nodes: Vec<_> = cluster.nodes.into_iter().enumerate().collect();
-        nodes.sort_by_key(|(index, _)| masters.iter().position(|master| master == index).unwrap_or(shards));
-        let nodes = nodes.into_iter().map(|(_, node)| node).collect();
-        Deployment { subject: self, nodes, sentinels: cluster.sentinels }
+        Deployment::of_picket(plan, adjust)
     }
 }
 
@@ -63,6 +56,23 @@ pub struct Deployment {
     /// The masters come first, in the order of their slots.
     pub nodes: Vec<Server>,
     pub sentinels: Vec<Server>,
+}
+
+impl Deployment {
+    pub fn of_picket(
+        plan: ClusterPlan,
+        adjust: impl Fn(usize, Launch) -> Launch + Send + Sync + 'static,
+    ) -> Self {
+        let pin = move |index, node: Launch| adjust(index, on_cores(node.set("save", ""), Cores::Server));
+        let cluster = plan.each_node(pin).start();
+        let masters = cluster.masters();
+        let mut nodes: Vec<_> = cluster.nodes.into_iter().enumerate().collect();
+        nodes.sort_by_key(|(index, _)| {
+            masters.iter().position(|master| master == index).unwrap_or(masters.len())
+        });
+        let nodes = nodes.into_iter().map(|(_, node)| node).collect();
+        Self { subject: Subject::Picket, nodes, sentinels: cluster.sentinels }
+    }
 }
 
 #[derive(Clone, Copy)]

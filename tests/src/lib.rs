@@ -27,6 +27,7 @@ mod ports;
 mod process;
 mod programs;
 mod reaper;
+mod replication;
 mod server;
 mod tool;
 mod value;

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 /// A circular buffer addressed by stream offset. An offset counts the bytes that came before it.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Backlog {
     bytes: VecDeque<u8>,
     capacity: usize,

@@ -122,6 +122,8 @@ pub struct Client {
     pub active_at: Instant,
     pub last_command: Option<&'static Row>,
     pub commands_run: u64,
+    /// The replication offset after its last write.
+    pub written_offset: u64,
 }
 
 impl Client {
@@ -214,6 +216,7 @@ impl Clients {
             active_at: now,
             last_command: None,
             commands_run: 0,
+            written_offset: 0,
         }))
     }
 

@@ -9,7 +9,7 @@ use picket_proto::{directive, logging, logging_directives, tls, tls_directives};
 pub use commands::{COMMANDS, set};
 
 use crate::server::Server;
-use crate::{client, diagnostics, net, persistence, pubsub, server};
+use crate::{client, diagnostics, net, persistence, pubsub, replication, server};
 
 #[derive(Clone)]
 pub struct Config {
@@ -28,6 +28,7 @@ pub struct Config {
     pub availability_zone: Option<String>,
     pub notifications: pubsub::Notifications,
     pub persistence: persistence::Settings,
+    pub replication: replication::Settings,
     pub renames: Vec<(String, String)>,
     pub tracking_table_max_keys: usize,
 }
@@ -49,6 +50,7 @@ impl Default for Config {
             availability_zone: None,
             notifications: Default::default(),
             persistence: Default::default(),
+            replication: Default::default(),
             renames: Vec::new(),
             tracking_table_max_keys: 1_000_000,
         }
@@ -86,6 +88,7 @@ pub const SCHEMA: Schema<Config> = Schema {
         ("Scripts", crate::scripting::DIRECTIVES),
         ("Commands", COMMAND_DIRECTIVES),
         ("Persistence", persistence::DIRECTIVES),
+        ("Replication", replication::settings::DIRECTIVES),
         ("Logs", logging_directives!(Config.log)),
         ("Diagnostics", diagnostics::DIRECTIVES),
     ],

@@ -196,12 +196,11 @@ impl Server {
     }
 
     pub fn refresh_db_mode(&mut self) {
-        self.db.set_mode(
-            match (hooks::is_replica(self), self.pauses.any() || self.persistence.is_loading()) {
-                (true, _) => Mode::Replica,
-                (false, true) => Mode::Paused,
-                (false, false) => Mode::Master,
-            },
-        );
+        let is_still = self.pauses.any() || self.persistence.is_loading() || self.replication.is_frozen();
+        self.db.set_mode(match (hooks::is_replica(self), is_still) {
+            (true, _) => Mode::Replica,
+            (false, true) => Mode::Paused,
+            (false, false) => Mode::Master,
+        });
     }
 }

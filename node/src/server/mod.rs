@@ -33,6 +33,7 @@ use crate::memory::Memory;
 use crate::net::{Handle, Net};
 use crate::persistence::Persistence;
 use crate::pubsub::PubSub;
+use crate::replication::Replication;
 use crate::table::Table;
 use crate::tracking::Tracking;
 use crate::transaction::Watchers;
@@ -70,6 +71,7 @@ pub struct Server {
     pub cluster: Option<Cluster>,
     pub pauses: Pauses,
     pub persistence: Persistence,
+    pub replication: Replication,
     pub pubsub: PubSub,
     pub tracking: Tracking,
     pub watchers: Watchers,

@@ -98,7 +98,7 @@ impl Server {
 
     pub(super) fn continue_shutdown(&mut self) {
         let Some(Stopping { request, deadline, .. }) = self.stopping else { return };
-        if request.now || self.clock.now() >= deadline || hooks::ready_to_stop(self, request) {
+        if request.now || self.clock.now() >= deadline || hooks::ready_to_stop(self) {
             self.exit(request);
             self.abort_shutdown();
         }

@@ -13,6 +13,7 @@ use crate::diagnostics::stats::Stats;
 use crate::hooks;
 use crate::memory::Memory;
 use crate::net::Net;
+use crate::replication::Replication;
 use crate::table::Table;
 
 /// Runs the node on this thread until it is shut down.
@@ -92,6 +93,7 @@ impl Server {
             cluster: None,
             pauses: Default::default(),
             persistence: Default::default(),
+            replication: Replication::new(&config.replication, clock.now()),
             pubsub: Default::default(),
             tracking: Default::default(),
             watchers: Default::default(),

@@ -2,11 +2,13 @@
 
 mod eviction;
 mod executor;
+mod failover;
 mod growth;
 mod idle;
 mod memory;
 mod reclaim;
 mod snapshot;
+mod replication;
 mod throughput;
 
 use crate::rig::Rig;
@@ -27,6 +29,8 @@ pub const SCENARIOS: &[Scenario] = &[
     reclaim::STALLS,
     reclaim::DEFRAG,
     executor::SCENARIO,
+    replication::SCENARIO,
+    failover::SCENARIO,
     idle::SCENARIO,
     snapshot::SCENARIO,
 ];

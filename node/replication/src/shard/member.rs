@@ -37,6 +37,10 @@ impl Member {
         Self { me, started_at: now, role, grantor, min_replicas: 0, actions }
     }
 
+    pub fn process(&self) -> Process {
+        self.me
+    }
+
     /// The handle that answers a master's requests for a lease.
     pub fn grantor(&self) -> Grantor {
         self.grantor.clone()

@@ -52,13 +52,14 @@ pub fn waitaof(
     if wanted[0] > 0 && !server.persistence.aof.is_on {
         return Err(LOG_IS_OFF);
     }
-    let replication_offset = hooks::replication_position(server).map_or(0, |position| position.offset);
+    let replication_offset = server.clients[client].written_offset;
     let waiter = Waiter { client, appended: server.persistence.aof.appended, replication_offset, wanted };
     if waiter.is_satisfied(server) || !server.dispatch.may_suspend() {
         waiter.answer(server, reply);
         return Ok(());
     }
     let deadline = timeout.and_then(|timeout| server.clock.now().checked_add(timeout));
+    crate::replication::request_acknowledgements(server);
     server.suspend(client, Wait::until(deadline, time_out));
     let waiters = &mut server.persistence.aof.waiters;
     waiters.retain(|earlier| earlier.client != client);
