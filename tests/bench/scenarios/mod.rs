@@ -2,6 +2,7 @@
 
 mod eviction;
 mod executor;
+mod extensions;
 mod failover;
 mod growth;
 mod idle;
@@ -28,6 +29,7 @@ pub const SCENARIOS: &[Scenario] = &[
     eviction::SCENARIO,
     reclaim::STALLS,
     reclaim::DEFRAG,
+    extensions::SCENARIO,
     executor::SCENARIO,
     replication::SCENARIO,
     failover::SCENARIO,

@@ -2,6 +2,7 @@
 
 mod cluster_clients;
 mod differential;
+mod extensions;
 mod files;
 mod monitoring;
 mod package;

@@ -12,7 +12,7 @@ use self::bits::Field;
 use crate::Flag::{DenyOom, Fast, ReadOnly, Write};
 use crate::KeyFlag::{Access, OW, RO, RW, Update, VariableFlags};
 use crate::Outcome::Changed;
-use crate::string::{MODIFY, READ, SET, clamp_range, event, pad_to};
+use crate::string::{MODIFY, READ, SET, clamp_range, event, max_len, pad_to};
 use crate::{Args, DataCommand, Db, Error, Event, Expiry, Keys, Reply};
 
 pub const COMMANDS: &[DataCommand] = &[
@@ -52,8 +52,7 @@ const SETBIT: Event = event("setbit");
 /// A bit's position, given as a count of `unit` bits.
 fn parse_offset(db: &Db, text: &[u8], unit: u32) -> Result<u64, Error> {
     let offset = parse_u64(text).and_then(|count| count.checked_mul(unit.into()));
-    let in_range =
-        |offset: &u64| *offset <= i64::MAX as u64 && offset / 8 < db.settings().max_string_len as u64;
+    let in_range = |offset: &u64| *offset <= i64::MAX as u64 && offset / 8 < max_len(db) as u64;
     offset.filter(in_range).ok_or(Error::new("ERR bit offset is not an integer or out of range"))
 }
 
@@ -94,10 +93,11 @@ impl Span {
             return Err(Error::SYNTAX);
         }
         let optional = |index| (index < args.len()).then(|| args.integer(index)).transpose();
-        let (start, end) = (optional(index)?.unwrap_or(0), optional(index + 1)?);
+        let start = optional(index)?.unwrap_or(0);
         let mut rest = args.rest(index + 2);
         let in_bits = rest.choice(&[("BYTE", false), ("BIT", true)]).unwrap_or(false);
-        rest.finish().map(|()| Self { start, end, in_bits })
+        rest.finish()?;
+        Ok(Self { start, end: optional(index + 1)?, in_bits })
     }
 
     fn bits_of(&self, value: &[u8]) -> Range<u64> {

@@ -8,7 +8,7 @@ use super::id::{self, Ids};
 use super::visit::{Delivery, Visit};
 use super::{BOOKKEEPING, find_group, write_entry};
 use crate::Outcome::{self, Unchanged};
-use crate::{Args, Db, Error, Reply, excerpt};
+use crate::{Args, Db, Error, Mode, Reply, excerpt};
 
 pub(super) fn xack(db: &mut Db, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     let acknowledged = db.update::<Stream, _>(args.key(1), BOOKKEEPING, |stream| {
@@ -142,8 +142,10 @@ pub(super) fn xclaim(db: &mut Db, args: Args<'_>, reply: &mut Reply<'_>) -> Resu
             return Err(format!("ERR Unrecognized XCLAIM option '{}'", excerpt(word)).into());
         }
     }
-    // A time before 1970 or in the future comes from a client's wrong clock.
-    terms.delivered_ms = delivered_ms.map_or(terms.now_ms, |ms| terms.now_ms.min(ms as u64));
+    // A time before 1970 or in the future comes from a wrong clock, unless it is the master's.
+    let plausible = |ms: &u64| *ms <= terms.now_ms || db.mode() == Mode::Applying;
+    terms.delivered_ms =
+        delivered_ms.and_then(|ms| u64::try_from(ms).ok()).filter(plausible).unwrap_or(terms.now_ms);
 
     let stream = db.peek_as::<Stream>(key)?.ok_or(Error::NO_SUCH_KEY)?;
     let group = find_group(Some(stream), key, group_name)?;

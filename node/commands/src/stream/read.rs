@@ -93,7 +93,7 @@ pub(super) fn xread(db: &mut Db, args: Args<'_>, reply: &mut Reply<'_>) -> Resul
         let ids = match request.id_text(index) {
             b">" => return Err(GROUP_ID),
             b"$" => continue,
-            b"+" => top.unwrap_or_default()..=StreamId::MAX,
+            b"+" => stream.map_or(StreamId::MIN, |stream| stream.last_id)..=StreamId::MAX,
             text => id::after(id::exact(text)?),
         };
         if let Some(stream) = stream.filter(|_| top.is_some_and(|top| ids.contains(&top))) {

@@ -10,7 +10,7 @@ use picket_keyspace::{Str, ValueRef};
 use crate::Flag::{DenyOom, Fast, ReadOnly, Write};
 use crate::KeyFlag::{Access, Delete, Insert, OW, RM, RO, RW, Update, VariableFlags};
 use crate::Outcome::Changed;
-use crate::{Args, DataCommand, Db, Error, Event, EventClass, Keys, Reply};
+use crate::{Args, DataCommand, Db, Error, Event, EventClass, Keys, Mode, Reply};
 
 pub(crate) const READ: &[Keys] = &[Keys::at(1, &[RO, Access])];
 pub(crate) const MODIFY: &[Keys] = &[Keys::at(1, &[RW, Access, Update])];
@@ -208,9 +208,15 @@ fn append(db: &mut Db, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Erro
     Ok(())
 }
 
+/// How long an edit may make a string. A master or a file may have gone by a higher setting.
+pub(crate) fn max_len(db: &Db) -> usize {
+    let setting = db.settings().max_string_len;
+    if db.mode() == Mode::Applying { setting.max(u32::MAX as usize) } else { setting }
+}
+
 fn checked_len(db: &Db, len: usize) -> Result<usize, Error> {
     const TOO_LONG: Error = Error::new("ERR string exceeds maximum allowed size (proto-max-bulk-len)");
-    if len <= db.settings().max_string_len { Ok(len) } else { Err(TOO_LONG) }
+    if len <= max_len(db) { Ok(len) } else { Err(TOO_LONG) }
 }
 
 /// Lengthens a string with zero bytes, if it is shorter than `len`.

@@ -64,6 +64,8 @@ pub(super) fn create(db: &mut Db, args: Args<'_>, reply: &mut Reply<'_>) -> Resu
     rest.finish()?;
 
     let (source, destination) = (args.key(1), args.key(2));
+    delete_expired_links(db, source)?;
+    delete_expired_links(db, destination)?;
     let mut rules = rules_if_linkable(db, source, destination)?;
     rules.push(Rule { destination: destination.bytes().into(), aggregator, grid, open: None });
     db.update::<Series, _>(source, event("ts.createrule:src"), |series| {
@@ -78,8 +80,19 @@ pub(super) fn create(db: &mut Db, args: Args<'_>, reply: &mut Reply<'_>) -> Resu
     Ok(())
 }
 
+/// A replica sees an expired key until its master deletes it, and would judge the rules differently.
+fn delete_expired_links(db: &mut Db, key: Key<'_>) -> Result<(), Error> {
+    let series = db.get_for_write::<Series>(key)?.ok_or(NO_SERIES)?;
+    let linked: Vec<_> =
+        series.rules.iter().map(|rule| &rule.destination).chain(&series.source).cloned().collect();
+    for name in linked {
+        db.lookup_for_write(db.key(&name));
+    }
+    Ok(())
+}
+
 /// The source's rules in force. Rules do not chain, so one write touches a bounded set of keys.
-fn rules_if_linkable(db: &mut Db, source: Key<'_>, destination: Key<'_>) -> Result<Vec<Rule>, Error> {
+fn rules_if_linkable(db: &Db, source: Key<'_>, destination: Key<'_>) -> Result<Vec<Rule>, Error> {
     let from = db.peek_as::<Series>(source)?.ok_or(NO_SERIES)?;
     let to = db.peek_as::<Series>(destination)?.ok_or(NO_SERIES)?;
     let (source, destination) = (source.bytes(), destination.bytes());
