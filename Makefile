@@ -8,7 +8,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 PEERS := $(or $(PICKET_TEST_PEERS),$(HOME)/.cache/picket-peers)
 PROGRAMS := -p picket -p picket-node -p picket-sentinel -p picket-proxy
 
-.PHONY: help run test lint interop chaos containers bench dist docs build release peers
+.PHONY: help run test fuzz lint interop chaos containers bench dist docs build release peers
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "make %-11s %s\n", $$1, $$2 }' Makefile
@@ -18,6 +18,9 @@ run: release ## Start a cluster on this machine
 
 test: build ## Run the unit, property, simulation and black-box tests
 	$(CARGO) test --locked --workspace --no-fail-fast $(ARGS)
+
+fuzz: build ## Run each fuzzer for FUZZ_SECONDS (60), from a random seed
+	FUZZ_SECONDS=$(or $(FUZZ_SECONDS),60) $(CARGO) test --locked --workspace --test fuzz $(ARGS)
 
 lint: peers ## Check the Rust, Python and shell sources
 	$(CARGO) fmt --all --check

@@ -20,6 +20,7 @@ mod certificates;
 mod client;
 mod cluster;
 mod dataset;
+pub mod grammar;
 mod http;
 mod launch;
 mod peer_cluster;

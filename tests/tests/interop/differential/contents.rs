@@ -2,8 +2,8 @@
 
 use picket_tests::{Client, Value};
 
-use super::grammar::Command;
 use super::replies::agree;
+use picket_tests::grammar::Command;
 
 pub fn command<const N: usize>(words: [&str; N]) -> Command {
     words.map(str::to_owned).to_vec()

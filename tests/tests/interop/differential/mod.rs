@@ -4,7 +4,6 @@
 
 mod command_table;
 mod contents;
-mod grammar;
 mod replies;
 mod session;
 

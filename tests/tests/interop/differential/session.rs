@@ -9,8 +9,8 @@ use rand::Rng;
 use rand::seq::IndexedRandom;
 
 use super::contents::{self, command};
-use super::grammar::{Command, Generator};
 use super::replies::{agree, is_known_difference};
+use picket_tests::grammar::{Command, Generator};
 
 const STEPS_PER_ROUND: usize = 600;
 const SCRIPTS: [&str; 3] = [
