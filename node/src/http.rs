@@ -52,7 +52,11 @@ impl Monitored for Node {
 }
 
 fn obstacle(server: &Server) -> Option<&'static str> {
-    server.cluster.as_ref().and_then(obstacle_in_cluster)
+    match &server.cluster {
+        _ if server.persistence.is_loading() => Some("it is loading its data"),
+        Some(cluster) => obstacle_in_cluster(cluster),
+        None => server.replication.is_link_down().then_some("its link to the master is down"),
+    }
 }
 
 fn obstacle_in_cluster(cluster: &Cluster) -> Option<&'static str> {

@@ -79,6 +79,10 @@ impl Replication {
         self.upstream.is_some()
     }
 
+    pub fn is_link_down(&self) -> bool {
+        self.upstream.as_ref().is_some_and(|upstream| !upstream.is_up())
+    }
+
     /// Whether keys must neither expire nor be evicted, because this node may not write for now.
     pub fn is_frozen(&self) -> bool {
         self.shard.as_ref().is_some_and(Shard::is_frozen)

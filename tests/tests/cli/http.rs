@@ -117,6 +117,15 @@ fn a_server_without_its_cluster_is_alive_but_not_ready() {
 }
 
 #[test]
+fn a_standalone_replica_is_ready_while_it_is_linked() {
+    let mut master = Server::node();
+    let replica = Launch::replica_of(&master).with_http().start();
+    wait_until("it is ready", || status(&replica, "/readyz", &[]) == 200);
+    master.kill();
+    wait_until("it is not ready", || replica.get("/readyz", &[]).body.contains("link to the master is down"));
+}
+
+#[test]
 fn readiness_and_metrics_follow_a_failover() {
     let mut cluster = watched_cluster();
     let (master, replica) = (cluster.master_of("key"), cluster.replicas_of("key")[0]);

@@ -57,6 +57,7 @@ fn a_cluster_serves_once_ready_and_its_data_outlives_ctrl_c() {
         "{}",
         up.log()
     );
+    Client::connect(&desk.ports[0].addr()).ok("MSET d 4 e 5");
     let () = desk.client().mset(&[("a", 1), ("b", 2), ("c", 3)]).unwrap();
     assert!(run(&mut desk.picket("status")).success().contains("3 shards, 16384 slots served"));
     assert_eq!(http_get(&desk.ports[FIRST_PAGE].addr(), "/", &[]).unwrap().status, 200);
@@ -68,7 +69,7 @@ fn a_cluster_serves_once_ready_and_its_data_outlives_ctrl_c() {
 
     assert!(run(&mut desk.up_command("--shards 2")).failure(4).contains("made with --shards 3"));
     let _up = desk.up("");
-    assert_eq!(desk.client().mget::<_, Vec<u8>>(&["a", "b", "c"]).unwrap(), [1, 2, 3]);
+    assert_eq!(desk.client().mget::<_, Vec<u8>>(&["a", "b", "c", "d", "e"]).unwrap(), [1, 2, 3, 4, 5]);
 }
 
 #[test]

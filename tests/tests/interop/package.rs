@@ -34,4 +34,5 @@ fn each_package_runs_a_cluster_from_an_empty_directory() {
     let sentinel = sentinel.set("sentinels", &list).start();
     assert_eq!(sentinel.info("redis_mode"), "sentinel");
     assert_eq!(configured(Launch::node(), "node.conf").start().info("aof_enabled"), "1");
+    configured(Launch::proxy(), "proxy.conf").set("sentinels", &list).spawn().wait_for_log("ready to accept");
 }

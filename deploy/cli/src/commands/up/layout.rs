@@ -27,6 +27,7 @@ pub const HIGHEST_PORT: i64 = (u16::MAX - CONTROL_PORT_OFFSET - NODE_PORTS - MAX
 /// In the order that they are stopped.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Role {
+    Proxy,
     Node,
     Sentinel,
 }
@@ -110,11 +111,16 @@ impl Layout {
 
     pub fn addresses(&self, role: Role) -> Vec<Address> {
         let (first, count) = match role {
+            Role::Proxy => (self.port, 1),
             Role::Sentinel => (self.port + SENTINEL_PORTS, SENTINELS),
             Role::Node => (self.port + NODE_PORTS, self.nodes),
         };
         let address = |port| Address { host: HOST.into(), port, control_port: port + CONTROL_PORT_OFFSET };
         (first..first + count).map(address).collect()
+    }
+
+    pub fn port(&self) -> u16 {
+        self.port
     }
 
     pub fn status_page(&self) -> String {
@@ -150,6 +156,13 @@ impl Layout {
                     ports: vec![port, control_port],
                 }
             });
-        sentinels.chain(nodes).collect()
+        let proxy = Server {
+            role: Role::Proxy,
+            name: "proxy".into(),
+            program: "picket-proxy",
+            arguments: format!("{} --allow-cross-slot yes", common(self.port)),
+            ports: vec![self.port],
+        };
+        [proxy].into_iter().chain(sentinels).chain(nodes).collect()
     }
 }

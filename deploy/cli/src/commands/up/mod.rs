@@ -13,6 +13,7 @@ use anyhow::Context as _;
 use picket_control::transport::{self, Security};
 use picket_control::{Address, Sentinels, client::Report, files};
 use serde_json::json;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::sleep;
 
@@ -40,7 +41,7 @@ pub struct Options {
     #[arg(long, default_value_t = 0, value_parser = clap::value_parser!(u16).range(..=100))]
     spares: u16,
 
-    /// The first of the ports to use [default: 6379]
+    /// The proxy's port; the other servers take ports just above it [default: 6379]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..=layout::HIGHEST_PORT))]
     port: Option<u16>,
 
@@ -148,31 +149,44 @@ async fn wait_until_ready(sentinels: &Sentinels, layout: &Layout) -> Report {
             && answering.count() >= layout.addresses(Role::Node).len()
     };
     loop {
-        if let Some(report) = sentinels.report(RESTART_PAUSE).await.ok().filter(is_ready) {
+        if let Some(report) = sentinels.report(RESTART_PAUSE).await.ok().filter(is_ready)
+            && reaches_every_master(layout.port()).await.unwrap_or(false)
+        {
             return report;
         }
         sleep(POLL_PAUSE).await;
     }
 }
 
+/// Asks the proxy something that every master has to answer.
+async fn reaches_every_master(proxy_port: u16) -> std::io::Result<bool> {
+    let mut proxy = transport::connect(layout::HOST, proxy_port, None).await?;
+    proxy.write_all(b"DBSIZE\r\n").await?;
+    // A restarted cluster may have a password, which this command does not know.
+    let mut reply = [0; 3];
+    proxy.read_exact(&mut reply).await?;
+    Ok(matches!(&reply, [b':', ..] | b"-NO"))
+}
+
 fn announce(report: &Report, layout: &Layout, output: &Output) {
     let list = |role| layout.addresses(role).iter().map(Address::to_string).collect::<Vec<_>>();
     let (nodes, sentinels, page) = (list(Role::Node), list(Role::Sentinel), layout.status_page());
+    let proxy = list(Role::Proxy).concat();
     let text = fmt::from_fn(|f| {
         let shards = count(report.topology.shards.len(), "shard");
         let replicas = count(report.topology.policy.replicas as usize, "replica");
         writeln!(f, "\nPicket is ready: {shards}, each with {replicas}.\n")?;
+        writeln!(f, "  Proxy        {proxy}")?;
         writeln!(f, "  Nodes        {}", nodes.join(" "))?;
         writeln!(f, "  Sentinels    {}", sentinels.join(","))?;
         writeln!(f, "  Status page  {page}\n")?;
-        writeln!(
-            f,
-            "  Try it:      redis-cli -c -p {} SET hello world\n",
-            layout.addresses(Role::Node)[0].port
-        )?;
+        writeln!(f, "  Try it:      redis-cli -p {} SET hello world\n", layout.port())?;
         writeln!(f, "Ctrl-C stops it and keeps the data.")
     });
-    output.result(&json!({ "nodes": nodes, "sentinels": sentinels, "status_page": page }), text);
+    output.result(
+        &json!({ "proxy": proxy, "nodes": nodes, "sentinels": sentinels, "status_page": page }),
+        text,
+    );
 }
 
 async fn show_failovers<T>(sentinels: &Sentinels, report: Report, output: &Output) -> T {
