@@ -119,7 +119,7 @@ fn a_server_without_its_cluster_is_alive_but_not_ready() {
 #[test]
 fn a_standalone_replica_is_ready_while_it_is_linked() {
     let mut master = Server::node();
-    let replica = Launch::replica_of(&master).with_http().start();
+    let replica = Launch::node().replica_of(&master).with_http().start();
     wait_until("it is ready", || status(&replica, "/readyz", &[]) == 200);
     master.kill();
     wait_until("it is not ready", || replica.get("/readyz", &[]).body.contains("link to the master is down"));
