@@ -85,7 +85,7 @@ fn add_stream(digest: &mut Sequence, stream: &Stream) {
     digest.id(stream.last_id).number(stream.len() as u64);
     for entry in stream.range(StreamId::MIN..=StreamId::MAX) {
         digest.id(entry.id).number(entry.fields().len() as u64);
-        entry.fields().for_each(|(name, value)| _ = digest.bytes(&name).bytes(&value));
+        entry.fields().for_each(|(name, value)| _ = digest.bytes(name).bytes(value));
     }
     for (name, group) in stream.groups() {
         digest.bytes(name).id(group.last_delivered).number(group.pending_len() as u64);

@@ -78,7 +78,7 @@ impl Stream {
     #[inline]
     pub fn record(&mut self, effects: &Effects) {
         self.claim();
-        let is_compound = effects.len() > 1;
+        let is_compound = effects.is_compound();
         if is_compound {
             self.record_command(&["MULTI"]);
         }

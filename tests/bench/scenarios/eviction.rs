@@ -17,7 +17,7 @@ const ZIPF_EXPONENT: f64 = 0.99;
 const VALUE_BYTES: usize = 100;
 /// Room for about a tenth of the keys.
 const MEMORY_PER_KEY: u64 = 16;
-const MEMORY_OF_EMPTY_SERVER: u64 = 4 << 20;
+const MEMORY_OF_EMPTY_SERVER: u64 = 3 << 19;
 const BATCH: u64 = 200;
 
 fn run(rig: &Rig) -> Vec<Table> {

@@ -1,5 +1,6 @@
 //! The commands that bring a replica, or a reader of the append-only file, to the same data.
 
+use picket_keyspace::Key;
 use picket_proto::resp::encode_command;
 use picket_proto::slot::Slot;
 
@@ -23,6 +24,8 @@ pub struct Effects {
     bytes: Vec<u8>,
     /// Each command's end in `bytes`, database and slot.
     commands: Vec<(usize, usize, Option<Slot>)>,
+    /// How many of the commands delete an expired or evicted key.
+    discards: usize,
 }
 
 impl Effects {
@@ -34,6 +37,12 @@ impl Effects {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.commands.is_empty()
+    }
+
+    /// Whether the commands must be applied all or none. Expiry and eviction alone need no transaction.
+    #[inline]
+    pub fn is_compound(&self) -> bool {
+        self.len() > 1 && self.len() > self.discards
     }
 
     pub fn iter(&self) -> impl ExactSizeIterator<Item = Effect<'_>> {
@@ -58,6 +67,7 @@ impl Effects {
     pub fn clear(&mut self) {
         self.bytes.clear();
         self.commands.clear();
+        self.discards = 0;
         self.bytes.shrink_to(KEPT_BYTES);
         self.commands.shrink_to(KEPT_COMMANDS);
     }
@@ -91,6 +101,11 @@ impl Db {
         if self.is_replicating {
             self.effects.push(self.selected, slot, args);
         }
+    }
+
+    pub(super) fn propagate_discard(&mut self, key: Key<'_>, is_lazy: bool) {
+        self.propagate(Some(key.slot()), [if is_lazy { &b"UNLINK"[..] } else { b"DEL" }, key.bytes()]);
+        self.effects.discards += usize::from(self.is_replicating);
     }
 
     /// Reads leave effects too, when they delete an expired key.

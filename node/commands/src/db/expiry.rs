@@ -68,7 +68,7 @@ impl Db {
         if existed {
             self.changes += 1;
             self.notify(key, event);
-            self.propagate(Some(key.slot()), [if is_lazy { &b"UNLINK"[..] } else { b"DEL" }, key.bytes()]);
+            self.propagate_discard(key, is_lazy);
         }
         existed
     }

@@ -10,6 +10,8 @@ mod expiry;
 mod journal;
 mod read;
 mod settings;
+#[cfg(test)]
+mod tests;
 mod write;
 
 use picket_keyspace::{Key, Keyspace, Layout, Limits, Sweep};
