@@ -191,10 +191,10 @@ impl<'a> Query<'a> {
         let Some((set, shape)) = set.zip(self.shape.as_ref()) else { return Vec::new() };
         let count = self.count.unwrap_or(usize::MAX);
         let rank = |bound: u64| set.count_by_score(|score| score < bound as f64);
-        let candidates = shape
-            .cover(self.center)
-            .into_iter()
-            .flat_map(|cells| set.range(rank(cells.start)..rank(cells.end)));
+        // Starting near the center lets `ANY` stop sooner, and with nearer places.
+        let mut cover = shape.cover(self.center);
+        cover.sort_by_key(|cells| !cells.contains(&(cell::encode(self.center) as u64)));
+        let candidates = cover.into_iter().flat_map(|cells| set.range(rank(cells.start)..rank(cells.end)));
         let inside = candidates.filter_map(|(member, score)| {
             let meters = shape.distance_within(self.center, cell::decode(score))?;
             Some(Place { member, score, distance: meters / self.meters_per_unit })

@@ -93,7 +93,7 @@ impl List {
     #[inline]
     pub fn push(&mut self, end: End, value: &[u8], limits: &Limits) {
         let capacity = Capacity::of(limits);
-        match self.make_room(value.len(), 1, capacity) {
+        match self.make_room(value.len(), capacity) {
             Encoding::Packed(run) => run.push(end, Item::new(value)),
             Encoding::Chunked(list) => list.push(end, Item::new(value), capacity),
         }
@@ -137,16 +137,16 @@ impl List {
 
     fn put(&mut self, index: usize, replaced: usize, value: &[u8], limits: &Limits) {
         let (item, capacity) = (Item::new(value), Capacity::of(limits));
-        match self.make_room(value.len(), 1 - replaced, capacity) {
+        match self.make_room(value.len(), capacity) {
             Encoding::Packed(run) => run.replace_at(index..index + replaced, Some(item)),
             Encoding::Chunked(list) => list.put(index, replaced, item, capacity),
         }
     }
 
     #[inline]
-    fn make_room(&mut self, bytes: usize, count: usize, capacity: Capacity) -> &mut Encoding {
+    fn make_room(&mut self, bytes: usize, capacity: Capacity) -> &mut Encoding {
         if let Encoding::Packed(run) = &self.0
-            && !capacity.holds(run.bytes().len() + bytes, run.count() + count)
+            && !capacity.holds(run.bytes().len() + bytes, run.count() + 1)
         {
             self.0 = Encoding::Chunked(Box::new(Chunked::copy_of(run)));
         }

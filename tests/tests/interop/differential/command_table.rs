@@ -6,8 +6,8 @@ use picket_tests::{Server, Value};
 
 use super::reference;
 
-/// Listed in docs/compatibility.md. A container's name stands for its subcommands too.
-const NOT_OFFERED: &[&str] = &[];
+/// Listed in docs/compatibility.md.
+const NOT_OFFERED: &[&str] = &["cluster|flushslot", "cluster|syncslots"];
 
 /// Also listed there: the starts of names, and the facts in which they differ on purpose.
 const DELIBERATE: &[(&str, &str)] = &[
@@ -57,12 +57,10 @@ fn every_command_is_described_as_valkey_describes_it() {
     });
     let mut differences = Vec::new();
     for (name, expected) in &theirs {
-        let is_left_out =
-            NOT_OFFERED.iter().any(|left_out| name == left_out || name.split('|').next() == Some(left_out));
         let is_deliberate = |fact: &str| {
             DELIBERATE.iter().any(|(start, kind)| name.starts_with(start) && fact.starts_with(kind))
         };
-        match (ours.get(name), is_left_out) {
+        match (ours.get(name), NOT_OFFERED.contains(&name.as_str())) {
             (None, true) => {}
             (None, false) => differences.push(format!("{name} is missing")),
             (Some(_), true) => differences.push(format!("{name} is listed as not offered")),

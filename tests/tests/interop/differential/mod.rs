@@ -7,7 +7,7 @@ mod contents;
 mod replies;
 mod session;
 
-use picket_tests::{Launch, Peer, Server, eventually};
+use picket_tests::{Cluster, Launch, Peer, Server, eventually};
 
 use session::{Session, Topology};
 
@@ -45,8 +45,8 @@ fn compare_standalone(directives: &[(&str, u32)], resp3: bool, variant: u64) {
     let [master, replica, valkey] = [Launch::node(), Launch::node(), reference()]
         .map(|launch| launch.set_all(directives.to_vec()).start());
     // Attached from the start, so that it gets every write as a command.
-    replica.client().ok(format!("REPLICAOF {} {}", master.host(), master.port()));
-    replica.wait_for_info("master_link_status", "up");
+    replica.follow(&master);
+    replica.wait_to_catch_up_with(&master);
 
     let mut session = compare(&master, &valkey, Topology::Standalone, resp3, variant);
     for steps in [0, 1000, 1000] {
@@ -84,6 +84,14 @@ fn resp3_with_large_encodings() {
 
 #[test]
 fn a_cluster_node_with_hash_tagged_keys() {
-    let cluster = picket_tests::Cluster::plan(1, 0).sentinels(1).start();
+    let cluster = Cluster::plan(1, 0).sentinels(1).start();
     compare(&cluster.nodes[0], &reference().start(), Topology::Sharded, false, 4);
+}
+
+#[test]
+fn the_proxy_with_hash_tagged_keys() {
+    let cluster = Cluster::plan(3, 0).sentinels(1).start();
+    let (proxy, valkey) = (cluster.proxy().start(), reference().start());
+    compare(&proxy, &valkey, Topology::Sharded, false, 5);
+    compare(&proxy, &valkey, Topology::Sharded, true, 6);
 }

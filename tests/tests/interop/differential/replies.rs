@@ -1,5 +1,6 @@
 //! When two replies count as the same. They may differ only where Redis promises nothing.
 
+use picket_proto::number::format_f64;
 use picket_tests::Value;
 
 fn items_mut(value: &mut Value) -> &mut [Value] {
@@ -48,6 +49,23 @@ fn blank_stream_details(value: &mut Value) {
     }
 }
 
+/// Valkey does not always print a double with the fewest digits, and then may lay it out differently.
+fn shorten_scores(value: &mut Value) {
+    let shortest = |text: &str| {
+        let score = text.parse::<f64>().ok().filter(|_| text.parse::<i64>().is_err())?;
+        (text.len() > 16).then(|| format_f64(score).to_string())
+    };
+    match value {
+        Value::Double(text) => *text = shortest(text).unwrap_or(text.clone()),
+        Value::Bulk(bytes) => {
+            if let Some(text) = str::from_utf8(bytes).ok().and_then(shortest) {
+                *bytes = text.into_bytes();
+            }
+        }
+        _ => items_mut(value).iter_mut().for_each(shorten_scores),
+    }
+}
+
 fn normalize(command: &[String], reply: &mut Value) {
     let has = |word: &str| command.iter().any(|argument| argument.eq_ignore_ascii_case(word));
     // Valkey 9 leaves the script's digest out of this error; Redis and Picket have it.
@@ -68,6 +86,7 @@ fn normalize(command: &[String], reply: &mut Value) {
         }
         _ if is_geo_search && has("ANY") => keep_shape(reply),
         _ if is_geo_search && !has("ASC") && !has("DESC") => sort(reply, 1),
+        _ if name.starts_with('Z') || name.starts_with("BZ") => shorten_scores(reply),
         "XINFO" | "XPENDING" => blank_stream_details(reply),
         _ => {}
     }
