@@ -81,6 +81,8 @@ impl Handshake {
         remaining.push_back(Request::option(["listening-port", &me.port.to_string()]));
         remaining.extend(me.announced_ip.iter().map(|ip| Request::option(["ip-address", ip])));
         remaining.push_back(Request::option(["capa", "eof", "capa", "psync2"]));
+        // Valkey sends field expiries only to a replica that claims to read the RDB format of its version 9.
+        remaining.push_back(Request::option(["version", "9.0.0"]));
         let (id, first_byte) = match me.position {
             Some(position) => (position.id.to_string(), (position.offset + 1).to_string()),
             None => ("?".to_owned(), "-1".to_owned()),
@@ -160,10 +162,16 @@ mod tests {
     fn a_new_replica_is_given_a_snapshot() {
         let me = Introduction { port: 7000, ..Introduction::default() };
         let (sent, end) =
-            converse(&me, &["+PONG", "+OK", "-ERR unknown", "", &format!("+FULLRESYNC {ID} 42")]);
+            converse(&me, &["+PONG", "+OK", "+OK", "-ERR unknown", "", &format!("+FULLRESYNC {ID} 42")]);
         assert_eq!(
             sent,
-            ["PING", "REPLCONF listening-port 7000", "REPLCONF capa eof capa psync2", "PSYNC ? -1"]
+            [
+                "PING",
+                "REPLCONF listening-port 7000",
+                "REPLCONF capa eof capa psync2",
+                "REPLCONF version 9.0.0",
+                "PSYNC ? -1"
+            ]
         );
         assert_eq!(end, Ok(Step::Done(Agreement::Full(Position { id: ID, offset: 42 }))));
     }
@@ -171,8 +179,8 @@ mod tests {
     #[test]
     fn a_returning_replica_asks_for_the_next_byte() {
         let me = Introduction { position: Some(Position { id: ID, offset: 42 }), ..Introduction::default() };
-        let (sent, end) = converse(&me, &["+PONG", "+OK", "+OK", "+CONTINUE"]);
-        assert_eq!(sent[3], format!("PSYNC {ID} 43"));
+        let (sent, end) = converse(&me, &["+PONG", "+OK", "+OK", "+OK", "+CONTINUE"]);
+        assert_eq!(sent[4], format!("PSYNC {ID} 43"));
         assert_eq!(end, Ok(Step::Done(Agreement::Continue(ID))));
     }
 
@@ -193,7 +201,7 @@ mod tests {
         for answer in
             ["+CONTINUE", &format!("+CONTINUE {ID}"), &format!("+FULLRESYNC {ID} -1"), "+FULLRESYNC x 1"]
         {
-            let (_, end) = converse(&Introduction::default(), &["+PONG", "+OK", "+OK", answer]);
+            let (_, end) = converse(&Introduction::default(), &["+PONG", "+OK", "+OK", "+OK", answer]);
             assert_eq!(end, Err(HandshakeError::Unexpected(answer.to_owned())));
         }
     }

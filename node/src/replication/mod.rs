@@ -31,7 +31,7 @@ use self::shard::Shard;
 pub use self::shard::{lease_service, topology_changed};
 use self::stream::Stream;
 use self::wait::Waiters;
-use crate::client::ClientId;
+use crate::client::{ClientId, Modes};
 use crate::config::Config;
 use crate::dispatch::{Admission, Call};
 use crate::hooks;
@@ -39,6 +39,9 @@ use crate::server::Server;
 
 /// Redis's lower bound on `repl-backlog-size`.
 const MIN_BACKLOG_BYTES: usize = 16 << 10;
+
+/// What a file says of data whose writes were not being recorded.
+const NO_STREAM: ReplicationId = ReplicationId([0; 20]);
 
 const READ_ONLY: Error = Error::new("READONLY You can't write against a read only replica.");
 const TOO_FEW_REPLICAS: Error = Error::new("NOREPLICAS Not enough good replicas to write.");
@@ -57,6 +60,8 @@ pub struct Replication {
     failover: Option<Failover>,
     waiters: Waiters,
     pinged_at: Instant,
+    /// A shutdown asks the replicas for their offsets only once, since asking moves the offset on.
+    has_asked_to_stop: bool,
     stats: info::Stats,
 }
 
@@ -70,6 +75,7 @@ impl Replication {
             failover: None,
             waiters: Waiters::default(),
             pinged_at: now,
+            has_asked_to_stop: false,
             stats: info::Stats::default(),
         }
     }
@@ -113,7 +119,9 @@ pub fn offset(server: &Server) -> u64 {
 /// What a file must note, so that a node that starts from it can resume.
 pub fn position(server: &Server) -> Option<ReplicationPosition> {
     let stream = &server.replication.stream;
-    let Position { id, offset } = stream.position()?;
+    // The sentinels ask of a cluster node whether its files were whole, even if it never had a replica.
+    let unrecorded = || server.is_cluster().then_some(Position { id: NO_STREAM, offset: 0 });
+    let Position { id, offset } = stream.position().or_else(unrecorded)?;
     let id = id.to_string().into_bytes().try_into().ok()?;
     Some(ReplicationPosition { id, offset, stream_db: stream.db.unwrap_or(0) })
 }
@@ -122,10 +130,11 @@ pub fn position(server: &Server) -> Option<ReplicationPosition> {
 pub fn recovered(server: &mut Server, stored: ReplicationPosition, exact: bool) {
     let (ReplicationPosition { offset, stream_db, .. }, capacity) =
         (stored, backlog_bytes(&server.config.replication));
-    if i64::try_from(offset).is_err() {
+    let id = ReplicationId::parse(&stored.id);
+    if id == Some(NO_STREAM) || i64::try_from(offset).is_err() {
         return;
     }
-    server.replication.stream = match ReplicationId::parse(&stored.id) {
+    server.replication.stream = match id {
         Some(id) if exact && stream_db < server.db.db_count() => {
             Stream::resumed(Position { id, offset }, stream_db, capacity)
         }
@@ -175,6 +184,7 @@ pub fn tick(server: &mut Server) {
         server.replication.pinged_at = now;
         server.replication.stream.record_command(&["PING"]);
     }
+    server.replication.has_asked_to_stop &= server.is_stopping();
     master::check_timeouts(server);
     failover::proceed(server);
 }
@@ -206,7 +216,22 @@ pub fn admit(server: &Server, call: &Call<'_>) -> Result<Admission, Error> {
     {
         return Ok(Admission::Park);
     }
+    if let Some(upstream) = &server.replication.upstream
+        && wants_redirect(server, call)
+    {
+        return Err(format!("REDIRECT {}", upstream.master).into());
+    }
     check_role(server, call.flags).map(|()| Admission::Run)
+}
+
+/// `CLIENT CAPA redirect` has a standalone replica send the client to the master.
+fn wants_redirect(server: &Server, call: &Call<'_>) -> bool {
+    let modes = server.clients[call.client].modes;
+    let needs_master =
+        call.flags.has(Flag::Write) || (call.flags.has(Flag::ReadOnly) && !modes.contains(Modes::READONLY));
+    let is_settled =
+        !server.is_cluster() && server.replication.failover.is_none() && !server.dispatch.in_script;
+    modes.contains(Modes::FOLLOWS_REDIRECTS) && needs_master && is_settled
 }
 
 /// Whether the node's role, and the state of its links, allow a command with these flags.
@@ -274,8 +299,14 @@ pub fn ready_to_stop(server: &mut Server) -> bool {
     if server.replication.shard.is_some() {
         return shard::ready_to_stop(server);
     }
-    let (offset, replicas) = (offset(server), &server.replication.replicas);
-    replicas.online().all(|replica| replica.acknowledged >= offset)
+    let (offset, replication) = (offset(server), &mut server.replication);
+    if replication.is_replica() || replication.replicas.have_acknowledged(offset) {
+        return true;
+    }
+    if !std::mem::replace(&mut replication.has_asked_to_stop, true) {
+        request_acknowledgements(server);
+    }
+    false
 }
 
 /// Becomes a replica of `master`, keeping the data until the master has sent other.

@@ -9,7 +9,7 @@ use rand::seq::IteratorRandom;
 
 use crate::data::{KEYS, slot_of};
 use crate::message::Message;
-use crate::network::Host;
+use crate::network::{Host, Input};
 use crate::world::World;
 use crate::{Sabotage, Violation};
 
@@ -18,6 +18,7 @@ pub struct Consensus {
     pub committed: Arc<Topology>,
     pub leader: Option<usize>,
     election_at: Option<Duration>,
+    is_flushing: bool,
 }
 
 impl World {
@@ -65,11 +66,23 @@ impl World {
         {
             self.excuse(&topology.shards[&shard])?;
         }
-        if let Some(leader) = &mut self.sentinels[proposer] {
-            leader.tell_others(&Message::Topology(topology.clone()), &mut self.net);
-            leader.adopt(&topology, &mut self.net);
+        if !std::mem::replace(&mut self.consensus.is_flushing, true) {
+            let done = self.net.now + self.net.random_span(1..5);
+            self.net.schedule(done, Host::Sentinel(proposer), Input::Flushed);
         }
         Ok(())
+    }
+
+    /// Makes known, as one version, everything that was committed during the write to disk.
+    pub(crate) fn flushed(&mut self, sentinel: usize) {
+        self.consensus.is_flushing = false;
+        if self.consensus.leader == Some(sentinel)
+            && self.has_majority(sentinel)
+            && let Some(leader) = &mut self.sentinels[sentinel]
+        {
+            leader.tell_others(&Message::Topology(self.consensus.committed.clone()), &mut self.net);
+            leader.adopt(&self.consensus.committed, &mut self.net);
+        }
     }
 
     fn excuse(&mut self, shard: &Shard) -> Result<(), Violation> {

@@ -18,7 +18,12 @@ pub enum Host {
 #[derive(Debug)]
 pub enum Input {
     Timer,
-    Message { from: Host, message: Message },
+    /// A Raft leader's batch of entries is on disk.
+    Flushed,
+    Message {
+        from: Host,
+        message: Message,
+    },
 }
 
 #[derive(Debug)]

@@ -148,6 +148,10 @@ impl World {
     }
 
     fn deliver(&mut self, host: Host, input: Input) -> Result<(), Violation> {
+        if let (Host::Sentinel(index), Input::Flushed) = (host, &input) {
+            self.flushed(index);
+            return Ok(());
+        }
         if let Some(&resume_at) = self.paused_until.get(&host).filter(|until| **until > self.net.now) {
             self.net.schedule(resume_at, host, input);
             return Ok(());
@@ -179,7 +183,7 @@ impl World {
             return Ok(());
         };
         match input {
-            Input::Timer => node.tick(&mut self.net),
+            Input::Timer | Input::Flushed => node.tick(&mut self.net),
             Input::Message { from, mut message } => {
                 if let (Message::GrantLease { lease, .. }, Some(Sabotage::NoLease)) =
                     (&mut message, self.scenario.sabotage)

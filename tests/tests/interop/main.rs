@@ -7,5 +7,6 @@ mod files;
 mod monitoring;
 mod package;
 mod peers;
+mod replication;
 mod status_page;
 mod tools;

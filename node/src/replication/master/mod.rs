@@ -110,12 +110,17 @@ impl Replicas {
         self.attached.values()
     }
 
-    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Replica> {
+    fn iter_mut(&mut self) -> impl Iterator<Item = &mut Replica> {
         self.attached.values_mut()
     }
 
     pub fn online(&self) -> impl Iterator<Item = &Replica> {
         self.iter().filter(|replica| replica.is_online())
+    }
+
+    /// Whether every replica that is following, and can say so, has reached `offset`.
+    pub fn have_acknowledged(&self, offset: u64) -> bool {
+        self.online().all(|replica| replica.is_mute || replica.acknowledged >= offset)
     }
 
     /// Takes bytes that are leaving the backlog, for those replicas that have yet to be sent them.

@@ -11,6 +11,9 @@ use tokio::sync::Notify;
 /// Bounds both the memory, and the work that stands between a promotion and the first reply.
 const CAPACITY_BYTES: usize = 16 << 20;
 
+/// Small reads are joined up to this size, so that an executor that is behind takes larger steps.
+const CHUNK_BYTES: usize = 64 << 10;
+
 #[derive(Default)]
 pub struct Inbox {
     state: Mutex<State>,
@@ -26,14 +29,18 @@ struct State {
 
 impl Inbox {
     /// Returns whether the inbox was empty, so that the executor must be told; `None` if it is closed.
-    pub fn put(&self, chunk: Vec<u8>) -> Option<bool> {
+    pub fn put(&self, bytes: &[u8]) -> Option<bool> {
         let mut state = self.state();
         if state.is_closed {
             return None;
         }
-        state.bytes += chunk.len();
-        state.chunks.push_back(chunk);
-        Some(state.chunks.len() == 1)
+        let was_empty = state.chunks.is_empty();
+        state.bytes += bytes.len();
+        match state.chunks.back_mut() {
+            Some(last) if last.len() < CHUNK_BYTES => last.extend_from_slice(bytes),
+            _ => state.chunks.push_back(bytes.to_vec()),
+        }
+        Some(was_empty)
     }
 
     pub async fn room(&self) {

@@ -93,7 +93,7 @@ impl Link {
         loop {
             if !wire.input.is_empty() {
                 received += wire.input.len() as u64;
-                if self.inbox.put(wire.input.to_vec()).context("the link was closed")? {
+                if self.inbox.put(&wire.input).context("the link was closed")? {
                     self.executor.run(move |server| super::apply_received(server, session));
                 }
                 wire.input.clear();

@@ -103,8 +103,9 @@ impl Shard {
         if had_effects {
             gates.hold(Gate::Replicas, offset);
         } else if uses_data(call.flags) {
-            // A script or a transaction may have looked anywhere.
-            let key = call.row.first_key().filter(|_| matches!(call.row.run, Run::Data(_)));
+            // A script, a transaction or a proxy's command of several keys may have looked anywhere.
+            let key =
+                call.row.first_key().filter(|_| call.row.single_key && matches!(call.row.run, Run::Data(_)));
             let slot = key.filter(|index| *index < call.args.len()).map(|index| call.args.key(index).slot());
             gates.hold(Gate::Replicas, slot.map_or(offset, |slot| self.frontier.seen_by_read(slot)));
         }

@@ -12,12 +12,15 @@ use crate::message::{LinkId, Message};
 use crate::network::{Host, Network};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_millis(90);
+/// A new master may hear of its role a moment after its replicas, so the first refusals are retried at once.
+const QUICK_RETRIES: u32 = 20;
 
 #[derive(Debug)]
 pub struct Upstream {
     master: Host,
     reign: Reign,
     state: State,
+    refusals: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,7 +32,7 @@ enum State {
 
 impl Upstream {
     pub fn new(master: Host, reign: Reign) -> Self {
-        Self { master, reign, state: State::Closed }
+        Self { master, reign, state: State::Closed, refusals: 0 }
     }
 }
 
@@ -107,6 +110,7 @@ impl Node {
             Message::Psync { link, replica, reign, position } if self.member.reign() == Some(reign) => {
                 self.attach(link, from, replica, position, net);
             }
+            Message::Psync { link, .. } => net.send(self.host(), from, Message::Close { link }),
             Message::Ack { link, offset } => match self.downstream.get_mut(&link) {
                 Some(replica) if offset >= replica.acknowledged => {
                     replica.acknowledged = offset;
@@ -143,6 +147,14 @@ impl Node {
                 net.send(self.host(), from, Message::GrantLease { replica, reign, lease });
             }
 
+            Message::Close { link } if is_opening(link) => {
+                if let Some(upstream) =
+                    self.upstream.as_mut().filter(|upstream| upstream.refusals < QUICK_RETRIES)
+                {
+                    upstream.refusals += 1;
+                    self.set_upstream(State::Closed, net);
+                }
+            }
             Message::Close { link } if is_open(link) => self.set_upstream(State::Closed, net),
             Message::Close { link } => self.detach(link, net),
             _ => {}
