@@ -52,13 +52,13 @@ impl Statistic {
 /// What every [`Statistic`] needs to know of the values seen so far.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Moments {
-    pub count: f64,
-    pub sum: f64,
-    pub min: f64,
-    pub max: f64,
-    pub mean: f64,
+    count: f64,
+    sum: f64,
+    min: f64,
+    max: f64,
+    mean: f64,
     /// Squared distances from the mean, summed by Welford's method, which does not cancel.
-    pub spread: f64,
+    spread: f64,
 }
 
 impl Moments {
@@ -74,6 +74,29 @@ impl Moments {
         let distance = value - self.mean;
         self.mean += distance / self.count;
         self.spread += distance * (value - self.mean);
+    }
+
+    /// Takes in the values that `other` has seen.
+    pub fn merge(&mut self, other: Self) {
+        if self.count == 0.0 {
+            *self = other;
+        } else if other.count > 0.0 {
+            let (distance, share) = (other.mean - self.mean, other.count / (self.count + other.count));
+            self.spread += other.spread + distance * distance * self.count * share;
+            self.mean += distance * share;
+            self.count += other.count;
+            self.sum += other.sum;
+            (self.min, self.max) = (self.min.min(other.min), self.max.max(other.max));
+        }
+    }
+
+    /// The fields, in the order in which they are stored and sent.
+    pub fn numbers(self) -> [f64; 6] {
+        [self.count, self.sum, self.min, self.max, self.mean, self.spread]
+    }
+
+    pub fn from_numbers([count, sum, min, max, mean, spread]: [f64; 6]) -> Self {
+        Self { count, sum, min, max, mean, spread }
     }
 
     /// Of no values, the sum and count are zero and the rest NaN.

@@ -1,6 +1,7 @@
 //! `picket-proxy`: the whole cluster behind one ordinary Redis port.
 
 mod config;
+mod group_by;
 mod merge;
 mod monitoring;
 mod proxy;

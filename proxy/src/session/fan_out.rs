@@ -7,6 +7,7 @@ use picket_proto::resp::Frame;
 use rand::seq::IteratorRandom;
 
 use super::{Outcome, Session, round};
+use crate::group_by::GroupBy;
 use crate::merge::{self, Policy};
 use crate::monitoring::{self, Section};
 use crate::routes::Target;
@@ -33,14 +34,8 @@ impl Session {
         let name = command.name.as_str();
         let targets =
             self.targets(if name.starts_with("pubsub") { Reach::AllNodes } else { command.reach })?;
-        if name.starts_with("ts.")
-            && targets.len() > 1
-            && args.len() > 4
-            && args.is(args.len() - 4, "groupby")
-        {
-            return Err("ERR GROUPBY cannot span shards".to_owned());
-        }
-        let request: Vec<&[u8]> = args.from(0).collect();
+        let mut request: Vec<&[u8]> = args.from(0).collect();
+        let group_by = GroupBy::of(name, &request).inspect(|_| request.push(GroupBy::PARTIAL));
         let replies = self.ask_each(&targets, round::safety(command), &request).await;
         if !command.is_repeatable {
             self.written.extend(self.routes.borrow().shards.iter().map(|shard| shard.id));
@@ -57,7 +52,12 @@ impl Session {
                 .filter(|key| *key != Frame::Null)
                 .choose(&mut rand::rng())
                 .unwrap_or(Frame::Null),
-            _ => policy.merge(replies),
+            _ => match group_by.filter(|_| merge::worst_error(&replies).is_none()) {
+                Some(group_by) => {
+                    group_by.merge(replies).ok_or("ERR a shard's answer could not be merged")?
+                }
+                None => policy.merge(replies),
+            },
         };
         match (name, merged) {
             (_, Frame::Error(error)) => return Err(error),

@@ -41,7 +41,8 @@ fn run(rig: &Rig) -> Vec<Table> {
         let bits = 8.0 * allocated(&reserve, count, |item| format!("BF.ADD k {item}"));
         let minimum = -f64::ln(error_rate) / (LN_2 * LN_2);
         let row = items.row(&format!("Error rate {error_rate}{options} (minimum {minimum:.1})"));
-        row.record(Subject::Picket.name(), bits / count as f64).aim(Target::Figure(1.2 * minimum));
+        row.record(Subject::Picket.name(), bits / count as f64)
+            .aim(Target::Figure((12.0 * minimum).floor() / 10.0));
     }
     vec![samples, items]
 }
@@ -58,8 +59,12 @@ fn allocated(create: &str, count: u64, command: impl Fn(u64) -> String) -> f64 {
     client.ok("CONFIG SET lazyfree-lazy-user-del no");
     client.ok(create);
     fill(&node, count, command);
-    node.wait_for_info("connected_clients", 2);
-    let with_key = client.info_number("used_memory");
-    client.check("DEL k", 1);
-    with_key.saturating_sub(client.info_number("used_memory")) as f64
+    // One transaction keeps other frees out of the difference, and a dry run shows what its replies take.
+    let mut freed_by = |command| {
+        let replies = client.pipeline(["MULTI", "MEMORY STATS", command, "MEMORY STATS", "EXEC"]);
+        let [before, after] = [0, 2].map(|index| replies[4][index].field("total.allocated").int());
+        (before - after) as f64
+    };
+    let [_, baseline, freed] = ["DEL other", "DEL other", "DEL k"].map(&mut freed_by);
+    freed - baseline
 }

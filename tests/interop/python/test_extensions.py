@@ -61,16 +61,16 @@ def test_ranges(client):
 
 def test_rules(client):
     ts = client.ts()
-    ts.create("raw")
-    ts.create("peaks")
-    assert ts.createrule("raw", "peaks", "max", 10, align_timestamp=5)
-    ts.madd([("raw", 6, 1), ("raw", 14, 2), ("raw", 15, 9)])
-    assert ts.range("peaks", "-", "+") == [[5, 2]]
-    assert ts.get("peaks", latest=True) == [15, 9]
-    assert ts.info("raw").rules == {"peaks": [10, "MAX", 5]}
-    assert ts.info("peaks").source_key == "raw"
-    assert ts.deleterule("raw", "peaks")
-    assert ts.info("peaks").source_key is None
+    ts.create("{r}raw")
+    ts.create("{r}peaks")
+    assert ts.createrule("{r}raw", "{r}peaks", "max", 10, align_timestamp=5)
+    ts.madd([("{r}raw", 6, 1), ("{r}raw", 14, 2), ("{r}raw", 15, 9)])
+    assert ts.range("{r}peaks", "-", "+") == [[5, 2]]
+    assert ts.get("{r}peaks", latest=True) == [15, 9]
+    assert ts.info("{r}raw").rules == {"{r}peaks": [10, "MAX", 5]}
+    assert ts.info("{r}peaks").source_key == "{r}raw"
+    assert ts.deleterule("{r}raw", "{r}peaks")
+    assert ts.info("{r}peaks").source_key is None
 
 
 def test_label_queries(rooms):

@@ -2,4 +2,5 @@
 
 mod bloom;
 mod lifecycle;
+mod proxy;
 mod time_series;

@@ -18,8 +18,7 @@ fn stream_state(server: &Server) -> String {
 #[test]
 fn a_replica_ends_with_the_same_strings_and_streams() {
     let master = Launch::node().set("stream-node-max-entries", 4).start();
-    let replica = Launch::node().set("proto-max-bulk-len", "1mb").start();
-    replica.client().ok(format!("REPLICAOF {} {}", master.host(), master.port()));
+    let replica = Launch::node().replica_of(&master).set("proto-max-bulk-len", "1mb").start();
     replica.wait_for_info("master_link_status", "up");
 
     let mut client = master.client();
@@ -41,11 +40,10 @@ fn a_replica_ends_with_the_same_strings_and_streams() {
         "XAUTOCLAIM s g second 0 - COUNT 6",
         "XCLAIM s g third 0 13 20 IDLE 5000 FORCE",
         "XREADGROUP GROUP g fourth COUNT 2 NOACK STREAMS s >",
-        "SET done yes",
     ] {
         client.run(command);
     }
-    replica.client().wait_for("GET done", "yes");
+    replica.wait_to_catch_up_with(&master);
     for read in ["MGET a b c c2", "STRLEN long", "PEXPIRETIME a", "PEXPIRETIME b", "PEXPIRETIME c"] {
         assert_eq!(replica.call(read).to_string(), master.call(read).to_string(), "{read}");
     }

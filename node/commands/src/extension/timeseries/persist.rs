@@ -82,8 +82,7 @@ fn write_rule(out: &mut Writer, rule: &Rule) {
         write_optional(out, open.before, write_sample);
         write_sample(out, first);
         write_sample(out, last);
-        let Moments { count, sum, min, max, mean, spread } = open.moments;
-        for number in [open.area, count, sum, min, max, mean, spread] {
+        for number in [open.area].into_iter().chain(open.moments.numbers()) {
             out.float(number);
         }
     });
@@ -95,11 +94,14 @@ fn read_rule(input: &mut Reader<'_>) -> Option<Rule> {
     let open = read_optional(input, |input| {
         let (before, first, last) =
             (read_optional(input, read_sample)?, read_sample(input)?, read_sample(input)?);
-        let [area, count, sum, min, max, mean, spread] = [(); 7].map(|()| input.float());
-        let moments =
-            Moments { count: count?, sum: sum?, min: min?, max: max?, mean: mean?, spread: spread? };
+        let area = input.float()?;
+        let mut numbers = Moments::default().numbers();
+        for number in &mut numbers {
+            *number = input.float()?;
+        }
+        let moments = Moments::from_numbers(numbers);
         let start = grid.start_of(first.time);
-        Some(Bucket { start, before, after: None, ends: Some((first, last)), area: area?, moments })
+        Some(Bucket { start, before, after: None, ends: Some((first, last)), area, moments })
     })?;
     Some(Rule { destination, aggregator, grid, open })
 }

@@ -104,7 +104,8 @@ fn range_of_many(db: &Db, args: Args<'_>, backward: bool, reply: &mut Reply<'_>)
         }
         let label = rest.value()?;
         let reducer = rest.flag("REDUCE").then(|| rest.next().and_then(Statistic::named)).flatten();
-        grouping = Some(Grouping { label, reducer: reducer.ok_or_else(|| error("Invalid reducer type"))? });
+        let reducer = reducer.ok_or_else(|| error("Invalid reducer type"))?;
+        grouping = Some(Grouping { label, reducer, partial: rest.flag("PARTIAL") });
         rest.finish().map_err(|_| error("GROUPBY must come last"))
     })?;
     let found = selection.find(db)?;
@@ -138,6 +139,9 @@ fn write_note<'a>(reply: &mut Reply<'_>, topic: &str, items: impl ExactSizeItera
 struct Grouping<'a> {
     label: &'a [u8],
     reducer: Statistic,
+    /// Answer so that a proxy can merge the rows with those of other shards: with the `COUNT` in front,
+    /// and each value's moments in its place.
+    partial: bool,
 }
 
 impl Grouping<'_> {
@@ -154,6 +158,10 @@ impl Grouping<'_> {
             if let Some(value) = series.label(self.label) {
                 groups.entry(value).or_default().push((name, series));
             }
+        }
+        if self.partial {
+            reply.array(2);
+            reply.integer(i64::try_from(query.count).unwrap_or(i64::MAX));
         }
         open_table(reply, groups.len());
         for (value, members) in groups {
@@ -186,7 +194,13 @@ impl Grouping<'_> {
         }
         reply.array(columns.len().min(query.count));
         for (time, moments) in columns.into_iter().take(query.count) {
-            write_sample(reply, Sample { time: direction * time, value: moments.get(self.reducer) });
+            if self.partial {
+                reply.array(1 + moments.numbers().len());
+                reply.integer(direction * time);
+                moments.numbers().into_iter().for_each(|number| reply.double(number));
+            } else {
+                write_sample(reply, Sample { time: direction * time, value: moments.get(self.reducer) });
+            }
         }
         Ok(())
     }
