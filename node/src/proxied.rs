@@ -11,7 +11,7 @@ use crate::client::{ClientId, Modes};
 use crate::dispatch::Call;
 use crate::server::Server;
 use crate::table::{self, Handler, Row, ServerCommand};
-use crate::{hooks, introspection, transaction};
+use crate::{hooks, introspection, replication, transaction};
 
 const PLUMBING: &[Flag] = &[NoScript, NoMulti, Loading, Stale, Fast, AllowBusy, AnyUser];
 
@@ -39,6 +39,7 @@ pub const COMMANDS: &[ServerCommand] = &[
     row("proxy|scan", -3, scan, "For the proxy: `SCAN` with a cursor over the whole cluster.")
         .flags(&[ReadOnly, NoScript, NoMulti, AnyUser]),
     row("proxy|unwatch", 2, unwatch, "For the proxy: `UNWATCH`, whatever the user's rights."),
+    row("proxy|written", 2, written, "For the proxy: has `WAIT` cover every write so far."),
 ];
 
 /// Refusals that end with a failover or a move.
@@ -115,6 +116,12 @@ fn asking(server: &mut Server, id: ClientId, _: Args<'_>, reply: &mut Reply<'_>)
 
 fn unwatch(server: &mut Server, id: ClientId, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     transaction::discard(server, id);
+    reply.ok();
+    Ok(())
+}
+
+fn written(server: &mut Server, id: ClientId, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    server.clients[id].written_offset = replication::offset(server);
     reply.ok();
     Ok(())
 }

@@ -87,13 +87,20 @@ static CORES: LazyLock<Vec<usize>> = LazyLock::new(|| {
     (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core)).collect()
 });
 
+impl Cores {
+    /// As `taskset -c` takes them.
+    pub fn list(self) -> String {
+        let cores = match self {
+            Self::Server => &CORES[..1],
+            Self::All => &CORES[..],
+        };
+        cores.iter().map(usize::to_string).collect::<Vec<_>>().join(",")
+    }
+}
+
 /// Pins a server. The last pinning wins; with none, it shares the clients' core.
 pub fn on_cores(launch: Launch, cores: Cores) -> Launch {
-    let cores = match cores {
-        Cores::Server => &CORES[..1],
-        Cores::All => &CORES[..],
-    };
-    launch.under(&["taskset", "-c", &cores.iter().map(usize::to_string).collect::<Vec<_>>().join(",")])
+    launch.under(&["taskset", "-c", &cores.list()])
 }
 
 #[derive(clap::Args)]

@@ -1,9 +1,12 @@
 //! Throw-away TLS certificates.
 
 use std::fs;
+use std::net::{Ipv4Addr, TcpStream};
 use std::path::PathBuf;
 
+use picket_proto::tls::{Settings, Tls};
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rustls::{ClientConnection, StreamOwned};
 use tempfile::TempDir;
 
 use crate::{Launch, scratch_dir};
@@ -49,6 +52,16 @@ impl Certificates {
 
     pub fn key(&self) -> PathBuf {
         self.dir.path().join("server.key")
+    }
+
+    /// Connects to a port on loopback, as a client that has these certificates.
+    pub fn connect(&self, port: u16) -> StreamOwned<ClientConnection, TcpStream> {
+        let [cert_file, key_file, ca_cert_file] =
+            [self.certificate(), self.key(), self.authority()].map(|path| Some(path.display().to_string()));
+        let tls = Tls::load(&Settings { port, cert_file, key_file, ca_cert_file, ..Settings::default() });
+        let config = tls.ok().flatten().expect("load the certificates").client_config();
+        let session = ClientConnection::new(config, Ipv4Addr::LOCALHOST.into()).expect("start TLS");
+        StreamOwned::new(session, TcpStream::connect((Ipv4Addr::LOCALHOST, port)).expect("connect"))
     }
 
     /// Points a server's `tls-*-file` directives at these files.

@@ -7,9 +7,10 @@ mod failover;
 mod growth;
 mod idle;
 mod memory;
+mod proxy;
 mod reclaim;
-mod snapshot;
 mod replication;
+mod snapshot;
 mod throughput;
 
 use crate::rig::Rig;
@@ -34,5 +35,6 @@ pub const SCENARIOS: &[Scenario] = &[
     replication::SCENARIO,
     failover::SCENARIO,
     idle::SCENARIO,
+    proxy::SCENARIO,
     snapshot::SCENARIO,
 ];

@@ -4,6 +4,7 @@ mod cluster_clients;
 mod differential;
 mod extensions;
 mod files;
+mod job_queues;
 mod monitoring;
 mod package;
 mod peers;
