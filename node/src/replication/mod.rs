@@ -284,9 +284,7 @@ pub fn gate_reply(server: &mut Server, call: &Call<'_>, had_effects: bool) {
         server.clients[call.client].written_offset = offset;
     }
     if let Some(shard) = &server.replication.shard {
-        let may_span_slots = !call.row.single_key
-            && server.clients[call.client].modes.contains(crate::client::Modes::CROSS_SLOT);
-        shard.gate_reply(&mut server.gates, call, had_effects, may_span_slots, offset);
+        shard.gate_reply(&mut server.gates, call, had_effects, offset);
     }
 }
 
