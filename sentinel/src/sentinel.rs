@@ -59,7 +59,9 @@ pub async fn serve(config: Config) -> anyhow::Result<()> {
 
     std::fs::create_dir_all(&config.dir).with_context(|| format!("cannot create {}", config.dir))?;
     let group = if config.sentinels.is_empty() { vec![address.clone()] } else { config.sentinels.clone() };
-    let consensus = Arc::new(Consensus::open(Path::new(&config.dir), group, security.clone()).await?);
+    let consensus = Arc::new(
+        Consensus::open(Path::new(&config.dir), group, security.clone(), config.policy.down_after_ms).await?,
+    );
     let settings = Settings {
         cluster_id: ClusterId::random(),
         policy: config.policy,

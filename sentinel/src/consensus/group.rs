@@ -13,7 +13,6 @@ use tonic::{Code, Status};
 use super::{Consensus, not_leader, unavailable};
 use crate::machine::votes::SentinelId;
 
-const INTRODUCTION_TIMEOUT: Duration = Duration::from_millis(500);
 const JOIN_TIMEOUT: Duration = Duration::from_secs(10);
 const UNSETTLED_PAUSE: Duration = Duration::from_millis(100);
 const SETTLED_PAUSE: Duration = Duration::from_secs(2);
@@ -72,7 +71,8 @@ impl Consensus {
     }
 
     async fn introduction(&self, address: &Address) -> Result<Introduction, String> {
-        let answer = timeout(INTRODUCTION_TIMEOUT, self.directory.client(address).introduce(Done {})).await;
+        let answer =
+            timeout(self.contact_lifetime / 2, self.directory.client(address).introduce(Done {})).await;
         let answer = answer.map_err(|_| format!("{address}: no answer"))?;
         let peer =
             answer.map_err(|status| format!("{address}: {}", transport::describe(&status)))?.into_inner();

@@ -36,12 +36,11 @@ use crate::machine::votes::SentinelId;
 const LOG_FILE: &str = "sentinel.raft";
 const SNAPSHOT_FILE: &str = "sentinel.snapshot";
 
-/// Also how long the answer to a heartbeat may take, so it cannot be much shorter on a busy machine.
-const HEARTBEAT_MS: u64 = 200;
-/// A follower stands for election after the longer of these plus a time between the two.
-const ELECTION_TIMEOUT_MS: (u64, u64) = (450, 750);
-/// How long a sentinel counts as in touch with the group after it last was.
-const CONTACT_LIFETIME: Duration = Duration::from_millis(1200);
+/// Heartbeats come five times per `down-after-milliseconds`, within these bounds. The interval is
+/// also how long an answer may take, so it cannot be much shorter on a busy machine.
+const HEARTBEAT_MS: (u64, u64) = (200, 1000);
+/// For how many heartbeats a sentinel counts as in touch with the group after it last was.
+const CONTACT_HEARTBEATS: u64 = 6;
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
 const HANDOVER_TIMEOUT: Duration = Duration::from_secs(2);
 const ENTRIES_PER_SNAPSHOT: u64 = 500;
@@ -80,6 +79,7 @@ pub struct Consensus {
     directory: Arc<Directory>,
     /// When a leader was last heard, and the index that it had committed.
     heard_leader: Mutex<Option<(Instant, Option<u64>)>>,
+    contact_lifetime: Duration,
     group_change: tokio::sync::Mutex<()>,
     _directory_lock: File,
 }
@@ -93,7 +93,12 @@ pub fn not_leader() -> Status {
 }
 
 impl Consensus {
-    pub async fn open(dir: &Path, configured: Vec<Address>, security: Security) -> anyhow::Result<Self> {
+    pub async fn open(
+        dir: &Path,
+        configured: Vec<Address>,
+        security: Security,
+        down_after_ms: u64,
+    ) -> anyhow::Result<Self> {
         let (log_path, snapshot_path) = (dir.join(LOG_FILE), dir.join(SNAPSHOT_FILE));
         let cannot_use = |path: &Path| format!("cannot use {}", path.display());
         let directory_lock = files::lock(&log_path).with_context(|| cannot_use(&log_path))?;
@@ -104,13 +109,15 @@ impl Consensus {
         );
         let state = State::open(&snapshot_path).with_context(|| cannot_use(&snapshot_path))?;
         let log = Log::open(&log_path).with_context(|| cannot_use(&log_path))?;
+        let heartbeat_ms = (down_after_ms / 5).clamp(HEARTBEAT_MS.0, HEARTBEAT_MS.1);
         let config = openraft::Config {
-            heartbeat_interval: HEARTBEAT_MS,
-            election_timeout_min: ELECTION_TIMEOUT_MS.0,
-            election_timeout_max: ELECTION_TIMEOUT_MS.1,
+            heartbeat_interval: heartbeat_ms,
+            // A follower stands for election after the longer of these plus a time between the two.
+            election_timeout_min: heartbeat_ms * 9 / 4,
+            election_timeout_max: heartbeat_ms * 15 / 4,
             enable_pre_vote: Some(true),
             // A leader that can send but not hear falls silent, so that the others may elect.
-            quorum_loss_probe_interval: Some(3 * ELECTION_TIMEOUT_MS.1),
+            quorum_loss_probe_interval: Some(heartbeat_ms * 10),
             install_snapshot_timeout: network::SNAPSHOT_TIMEOUT.as_millis() as u64,
             snapshot_policy: SnapshotPolicy::LogsSinceLast(ENTRIES_PER_SNAPSHOT),
             max_in_snapshot_log_to_keep: ENTRIES_PER_SNAPSHOT / 4,
@@ -126,6 +133,7 @@ impl Consensus {
             configured,
             directory,
             heard_leader: Mutex::default(),
+            contact_lifetime: Duration::from_millis(heartbeat_ms * CONTACT_HEARTBEATS),
             group_change: tokio::sync::Mutex::default(),
             _directory_lock: directory_lock,
         })
@@ -158,7 +166,7 @@ impl Consensus {
     pub fn is_leader(&self) -> bool {
         self.metrics(|metrics| {
             let is_followed =
-                metrics.last_quorum_acked.is_some_and(|acked| acked.elapsed() < CONTACT_LIFETIME);
+                metrics.last_quorum_acked.is_some_and(|acked| acked.elapsed() < self.contact_lifetime);
             metrics.state == ServerState::Leader
                 && (is_followed || metrics.membership_config.voter_ids().eq([self.id]))
         })
@@ -167,8 +175,9 @@ impl Consensus {
     /// Whether it leads, or has just heard from a leader and applied what that had committed.
     pub fn is_in_touch(&self) -> bool {
         let applied = self.metrics(|metrics| metrics.last_applied.map(|id| id.index + 1));
-        let is_recent =
-            |(at, committed): (Instant, Option<u64>)| at.elapsed() < CONTACT_LIFETIME && applied >= committed;
+        let is_recent = |(at, committed): (Instant, Option<u64>)| {
+            at.elapsed() < self.contact_lifetime && applied >= committed
+        };
         self.is_leader() || lock(&self.heard_leader).is_some_and(is_recent)
     }
 
@@ -240,7 +249,7 @@ impl Consensus {
     fn responsive(&self) -> BTreeSet<SentinelId> {
         self.metrics(|metrics| {
             let answers = metrics.heartbeat.iter().flatten();
-            let recent = answers.filter(|(_, at)| at.is_some_and(|at| at.elapsed() < CONTACT_LIFETIME));
+            let recent = answers.filter(|(_, at)| at.is_some_and(|at| at.elapsed() < self.contact_lifetime));
             recent.map(|(&id, _)| id).chain([self.id]).collect()
         })
     }

@@ -102,7 +102,7 @@ async fn damage_before_the_last_write_is_refused_and_left_as_it_is() {
 #[tokio::test]
 async fn a_restart_rebuilds_the_topology_from_the_snapshot_and_the_log() {
     let dir = TempDir::new().unwrap();
-    let open = || Consensus::open(dir.path(), Vec::new(), Security::default());
+    let open = || Consensus::open(dir.path(), Vec::new(), Security::default(), 1000);
     let consensus = open().await.unwrap();
     assert!(open().await.is_err(), "the directory is locked");
     let (raft, patience) = (&consensus.raft, Some(Duration::from_secs(30)));

@@ -47,3 +47,9 @@ fn python_cluster_clients() {
     let cluster = Cluster::start(3, 1);
     pytest("test_cluster_clients.py", &[("node", &cluster.nodes[0])]);
 }
+
+#[test]
+fn redis_py_follows_a_failover() {
+    let cluster = Cluster::plan(3, 1).sentinel_set("down-after-milliseconds", 3000).start();
+    pytest("test_cluster_failover.py", &[("node", &cluster.nodes[0])]);
+}

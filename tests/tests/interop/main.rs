@@ -1,6 +1,7 @@
 //! Picket with real peers, stock clients and tools. Run by `make interop`, which installs them.
 
 mod cluster_clients;
+mod cluster_tool;
 mod differential;
 mod extensions;
 mod files;
