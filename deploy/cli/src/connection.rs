@@ -51,10 +51,7 @@ impl Connection {
     }
 
     pub fn security(&self) -> anyhow::Result<Security> {
-        let secret = match &self.cluster_secret_file {
-            Some(path) => Some(read_secret(path)?),
-            None => std::env::var("PICKET_CLUSTER_SECRET").ok(),
-        };
+        let secret = secret(self.cluster_secret_file.as_deref(), "PICKET_CLUSTER_SECRET")?;
         let tls = Tls::load(&tls::Settings {
             cluster: self.tls,
             ca_cert_file: self.tls_ca_cert_file.clone(),
@@ -62,11 +59,7 @@ impl Connection {
             key_file: self.tls_key_file.clone(),
             ..tls::Settings::default()
         })?;
-        Ok(Security {
-            secret: secret.filter(|secret| !secret.is_empty()).map(Into::into),
-            tls,
-            protected: true,
-        })
+        Ok(Security { secret: secret.map(Into::into), tls, protected: true })
     }
 
     pub fn patience(&self) -> Duration {
@@ -74,7 +67,11 @@ impl Connection {
     }
 }
 
-fn read_secret(path: &Path) -> anyhow::Result<String> {
-    let text = read_text(path).with_context(|| format!("cannot read {}", path.display()))?;
-    Ok(text.trim_end_matches('\n').to_owned())
+/// From the file if one is given, and otherwise from the variable. An empty one is none.
+pub fn secret(file: Option<&Path>, variable: &str) -> anyhow::Result<Option<String>> {
+    let text = match file {
+        Some(path) => read_text(path).with_context(|| format!("cannot read {}", path.display()))?,
+        None => std::env::var(variable).unwrap_or_default(),
+    };
+    Ok(Some(text.trim_end_matches('\n').to_owned()).filter(|secret| !secret.is_empty()))
 }

@@ -19,7 +19,15 @@ Exit codes:
 #[error("{0}")]
 pub struct Refused(pub String);
 
+/// A failure whose account is the result that was printed.
+#[derive(Debug, thiserror::Error)]
+#[error("see above")]
+pub struct Reported;
+
 pub fn report(error: &anyhow::Error, output: &Output) -> ExitCode {
+    if error.is::<Reported>() {
+        return ExitCode::FAILURE;
+    }
     let code = match error.downcast_ref() {
         Some(client::Error::Unavailable(_)) => 3,
         Some(client::Error::Rejected(_)) => 4,

@@ -2,9 +2,11 @@
 
 mod commands;
 mod connection;
+mod data;
 mod exit;
 mod names;
 mod output;
+mod reshape;
 
 use std::process::ExitCode;
 
