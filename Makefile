@@ -3,6 +3,8 @@
 CARGO ?= cargo
 # Passed on: `make run ARGS='--shards 1'`, `make test ARGS=expiry`, `make bench ARGS='memory --rounds 1'`.
 ARGS ?=
+# For `make chaos`: release or dev.
+PROFILE ?= release
 
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 PEERS := $(or $(PICKET_TEST_PEERS),$(HOME)/.cache/picket-peers)
@@ -33,6 +35,11 @@ lint: peers ## Check the Rust, Python and shell sources
 interop: build peers ## Test against real Valkey and Redis servers, clients and tools
 	@tests/interop/apt-install.sh chromium
 	$(CARGO) test --locked --workspace --test interop $(ARGS)
+
+chaos: peers ## Kill, wipe, freeze and partition a cluster under load, and check what its clients saw
+	@tests/interop/apt-install.sh iproute2 nftables
+	$(CARGO) build --locked --profile $(PROFILE) $(if $(filter dev,$(PROFILE)),--workspace,$(PROGRAMS) -p picket-tests)
+	$(TARGET)/$(PROFILE:dev=debug)/picket-chaos $(ARGS)
 
 containers: build peers ## Test the image, the Compose file and the Kubernetes manifests under faults
 	@if docker info >/dev/null 2>&1; then $(CARGO) test --locked --workspace --test containers $(ARGS); \

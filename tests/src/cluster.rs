@@ -3,7 +3,7 @@
 use anyhow::{Context, ensure};
 use redis::cluster::{ClusterClient, ClusterConnection};
 
-use crate::{Launch, Server, ToCommand, Value, eventually};
+use crate::{Launch, Peer, Server, ToCommand, Value, eventually, peer_cluster};
 
 type Adjustment = Box<dyn Fn(usize, Launch) -> Launch + Send + Sync>;
 
@@ -55,6 +55,13 @@ impl ClusterPlan {
         cluster.sentinels.iter().chain(&cluster.nodes).for_each(Server::wait_until_ready);
         cluster.wait_until_healthy();
         cluster
+    }
+
+    /// Starts a real Valkey or Redis cluster of this shape, which has no sentinels.
+    #[track_caller]
+    pub fn start_peers(self, peer: Peer) -> Cluster {
+        let node = |index| adjusted(&self.node_adjustments, index, Launch::peer(peer));
+        Cluster { nodes: peer_cluster(self.shards, self.replicas, node), sentinels: Vec::new(), plan: self }
     }
 
     /// Starts everything without waiting.
