@@ -145,7 +145,11 @@ fn restore(server: &mut Server, id: ClientId, args: Args<'_>, reply: &mut Reply<
         Cause::UnknownType(_) => "ERR given type is not a function".to_owned(),
         _ => format!("ERR failed loading the given functions payload: {cause}"),
     })?;
-    install(server, id, &sources, conflict)?;
+    // Redis quotes the name of a library that exists already in `LOAD`, but not here.
+    install(server, id, &sources, conflict).map_err(|error| match error.text() {
+        text if text.ends_with("' already exists") => text.replace('\'', "").into(),
+        _ => error,
+    })?;
     reply.ok();
     Ok(())
 }

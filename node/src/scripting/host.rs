@@ -12,7 +12,7 @@ use crate::client::ClientId;
 use crate::dispatch::{Admission, Call};
 use crate::server::Server;
 use crate::table::Row;
-use crate::{acl, hooks};
+use crate::{acl, cluster, hooks, replication};
 
 /// The index of the first key in `EVAL` and its kin.
 const FIRST_KEY: usize = 3;
@@ -178,28 +178,29 @@ impl Execution<'_> {
         if self.has_written || self.declares(ScriptFlag::AllowOom) {
             call.flags = call.flags.without(Flag::DenyOom);
         }
-        let in_own_slot = self.check_slot(row, args)?;
-        match hooks::admit(self.server, &call).map_err(|error| explain(error, row))? {
-            // The script cannot wait. For its own slot it was admitted already, and its reply is held if need be.
-            Admission::Park if !in_own_slot => Err(NOT_LOCAL),
-            Admission::Park | Admission::Run => Ok(row),
+        if self.server.is_cluster() {
+            self.check_slot(row, args)?;
         }
+        let admission = hooks::admit(self.server, &call).map_err(|error| explain(error, row))?;
+        // A script cannot wait. It must not use a slot that is changing hands, but it may outrun the disk.
+        if admission == Admission::Park {
+            if cluster::admit(self.server, &call) != Ok(Admission::Run) {
+                return Err(NOT_LOCAL);
+            }
+            replication::admit(self.server, &call)?;
+        }
+        Ok(row)
     }
 
-    /// Returns whether the command stays within the slot that the script was admitted for.
-    fn check_slot(&mut self, row: &Row, args: Args<'_>) -> Result<bool, Error> {
-        if !self.server.is_cluster() {
-            return Ok(true);
-        }
-        let Some(&(index, _)) = row.spec.key_positions(args).first() else { return Ok(true) };
-        let slot = args.key(index).slot();
-        let client_may = self.server.clients[self.client].modes.contains(crate::client::Modes::CROSS_SLOT);
-        let may_cross =
-            client_may || self.program.flags.is_none() || self.declares(ScriptFlag::AllowCrossSlotKeys);
-        if *self.slot.get_or_insert(slot) != slot && !may_cross {
+    fn check_slot(&mut self, row: &Row, args: Args<'_>) -> Result<(), Error> {
+        if self.program.flags.is_some()
+            && !self.declares(ScriptFlag::AllowCrossSlotKeys)
+            && let Some(&(index, _)) = row.spec.key_positions(args).first()
+            && *self.slot.get_or_insert(args.key(index).slot()) != args.key(index).slot()
+        {
             return Err(Error::new("ERR Script attempted to access keys that do not hash to the same slot"));
         }
-        Ok(key_count(self.args)? > 0 && self.slot == Some(slot))
+        Ok(())
     }
 
     fn serve_others_if_overdue(&mut self) {

@@ -16,7 +16,8 @@ use crate::mutate::{edge, mutate};
 pub type Command = Vec<Vec<u8>>;
 
 /// The fuzzer's rights. It cannot make the node dial out, write files, stall or stop.
-const RIGHTS: &str = "default on nopass ~* &* +@all -@admin -migrate +config|get +client|list +client|unblock \
+const RIGHTS: &str = "default on nopass ~* &* +@all -@admin -migrate -replicaof -slaveof -failover -cluster \
+                      +config|get +client|list +client|unblock \
                       +slowlog +commandlog +latency +acl|dryrun +acl|log";
 
 /// Small limits, so that collections change their encodings and any large allocation is a fault.

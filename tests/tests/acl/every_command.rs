@@ -5,7 +5,7 @@ use picket_tests::{Client, Launch, Server, Value};
 use crate::client_with;
 
 /// What a client may send before it has logged in.
-const OPEN: [&str; 4] = ["auth", "hello", "quit", "reset"];
+const OPEN: [&str; 5] = ["auth", "hello", "quit", "replauth", "reset"];
 
 struct Command {
     name: String,
@@ -86,6 +86,8 @@ fn every_command_is_refused_before_authentication() {
         assert!(format!("{reply:?}").contains("NOAUTH"), "{} gave {reply:?}", command.name);
     }
     stranger.fails("HELLO 3", "NOAUTH");
+    stranger.fails("REPLAUTH 1 1 1 1 1", "ERR");
+    stranger.fails("PING", "NOAUTH");
     stranger.check("RESET", "RESET");
     stranger.fails("PING", "NOAUTH");
 }
@@ -94,7 +96,8 @@ fn every_command_is_refused_before_authentication() {
 fn every_command_is_refused_without_any_one_of_its_categories() {
     let node = node();
     let (mut admin, mut client) = (node.client(), client_with(&node, "u", ""));
-    for command in commands(&node) {
+    // The proxy's plumbing needs a login and no right. It checks any command that it stands in for.
+    for command in commands(&node).into_iter().filter(|command| !command.name.starts_with("proxy|")) {
         assert!(!command.categories.is_empty(), "{} has no category", command.name);
         for category in &command.categories {
             admin.ok(format!("ACL SETUSER u ~* &* +@all -{category}"));

@@ -33,7 +33,7 @@ fn a_dump_is_restored_whole_or_not_at_all() {
     let dump = client.run("FUNCTION DUMP");
     client.ok("FUNCTION FLUSH");
     client.run(["FUNCTION", "LOAD", &library("b", "", "return 'new'")]);
-    client.fails([b"FUNCTION", &b"RESTORE"[..], dump.bytes()], "ERR Library 'b' already exists");
+    client.fails([b"FUNCTION", &b"RESTORE"[..], dump.bytes()], "ERR Library b already exists");
     client.fails([b"FUNCTION", &b"RESTORE"[..], &dump.bytes()[1..]], "ERR DUMP payload version or checksum");
     client.fails("FCALL a 0", "ERR Function not found");
     client.ok([b"FUNCTION", &b"RESTORE"[..], dump.bytes(), b"REPLACE"]);

@@ -1,6 +1,7 @@
 //! Scripts and functions on real nodes. The sandbox itself is tested in `picket-lua`.
 
 mod busy;
+mod copies;
 mod eval;
 mod functions;
 
