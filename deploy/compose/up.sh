@@ -20,6 +20,7 @@ image=${PICKET_IMAGE:-picket}
 docker image inspect "$image" >/dev/null 2>&1 || docker build --tag "$image" ../..
 compose up --detach
 
+tries=0
 until compose exec -T sentinel-1 picket status 2>&1 | grep '^The cluster is healthy'; do
     if ((++tries > 120)); then
         echo "The cluster is not healthy yet. See: docker compose logs" >&2

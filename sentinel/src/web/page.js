@@ -43,7 +43,7 @@ function drawTotals({ shards, spares, served_slots, sentinels, policy }) {
   const nodes = [...shards.flatMap((shard) => shard.nodes), ...spares];
   const part = (some, all) => [`${count(some)} / ${count(all)}`, some < all ? "warn" : ""];
   const totals = [
-    ["Slots served", ...part(served_slots, SLOTS)],
+    ["Slots served", `${Math.floor((100 * served_slots) / SLOTS)}%`, served_slots < SLOTS ? "bad" : ""],
     ["Nodes up", ...part(nodes.filter((node) => node.state !== "down").length, nodes.length)],
     ["Sentinels up", ...part(sentinels.filter((sentinel) => sentinel.reachable).length, sentinels.length)],
     ["Keys", count(sum(shards.map((shard) => shard.nodes[0]?.keys)))],

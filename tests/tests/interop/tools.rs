@@ -3,7 +3,8 @@
 use std::process::Command;
 
 use picket_tests::{
-    Certificates, Launch, Port, Process, Server, eventually, http_get, installed, pytest, redis_cli, run,
+    Certificates, Launch, Peer, Port, Process, Server, eventually, http_get, installed, pytest, redis_cli,
+    run,
 };
 
 fn node_with_one_large_key() -> Server {
@@ -38,10 +39,9 @@ fn redis_cli_finds_big_and_hot_keys() {
 #[test]
 fn redis_cli_downloads_a_snapshot() {
     let node = node_with_one_large_key();
-    let file = node.dir().join("download.rdb");
-    redis_cli(&node, &["--rdb", file.to_str().unwrap()]);
-    let report = run(Command::new(installed("redis-check-rdb")).arg(&file)).success();
-    assert_has_line(&report, &["102 keys read"]);
+    let reader = Launch::peer(Peer::Valkey9);
+    redis_cli(&node, &["--rdb", reader.dir().join("dump.rdb").to_str().unwrap()]);
+    assert_eq!(reader.start().call("DBSIZE"), 102);
 }
 
 #[test]

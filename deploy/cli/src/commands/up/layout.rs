@@ -24,12 +24,12 @@ const PAGE_PORTS: u16 = SENTINEL_PORTS + SENTINELS;
 const NODE_PORTS: u16 = 11;
 pub const HIGHEST_PORT: i64 = (u16::MAX - CONTROL_PORT_OFFSET - NODE_PORTS - MAX_NODES) as i64;
 
-/// In the order that they are stopped.
+/// In the order that they are stopped. Sentinels that outlived the nodes would start failovers.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Role {
     Proxy,
-    Node,
     Sentinel,
+    Node,
 }
 
 pub struct Server {

@@ -24,6 +24,7 @@ use crate::Context;
 use crate::output::{Output, count};
 
 const POLL_PAUSE: Duration = Duration::from_millis(50);
+const USUAL_START: Duration = Duration::from_secs(15);
 /// Long enough for someone who killed a master to watch the failover.
 const RESTART_PAUSE: Duration = Duration::from_secs(5);
 
@@ -79,7 +80,7 @@ pub async fn run(options: Options, context: &Context) -> anyhow::Result<()> {
         failure = serve(&mut supervisor, &layout, &options, &context.output) => failure,
         () = stop_requested() => Ok(()),
     };
-    context.output.progress("Stopping...");
+    context.output.progress("Stopping, once the data is saved. Ctrl-C again stops at once.");
     tokio::select! {
         () = supervisor.stop() => context.output.progress(format_args!("Stopped. The data is in {}.", dir.display())),
         // Dropping the supervisor kills what is left.
@@ -118,6 +119,7 @@ async fn serve(
     let sentinels = Sentinels::new(&layout.addresses(Role::Sentinel), &Security::default());
     let report = tokio::select! {
         report = wait_until_ready(&sentinels, layout) => report,
+        never = explain_delay(options, output) => never,
         exit = supervisor.next_exit() => anyhow::bail!("{}. Its log ends:\n{}", exit.description, exit.log_tail),
     };
     announce(&report, layout, output);
@@ -134,6 +136,15 @@ async fn serve(
         failure = restart_dead_servers => failure,
         never = show_failovers(&sentinels, report, output) => never,
     }
+}
+
+async fn explain_delay<T>(options: &Options, output: &Output) -> T {
+    sleep(USUAL_START).await;
+    output.progress(format_args!(
+        "Not ready yet. See `picket status`, and the logs in {}.",
+        options.dir.display()
+    ));
+    pending().await
 }
 
 /// A stored topology is healthy before any node has started, so each node's present run must be in it too.
