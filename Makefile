@@ -39,7 +39,7 @@ interop: build peers ## Test against real Valkey and Redis servers, clients and 
 chaos: peers ## Kill, wipe, freeze and partition a cluster under load, and check what its clients saw
 	@tests/interop/apt-install.sh iproute2 nftables
 	$(CARGO) build --locked --profile $(PROFILE) $(if $(filter dev,$(PROFILE)),--workspace,$(PROGRAMS) -p picket-tests)
-	$(TARGET)/$(PROFILE:dev=debug)/picket-chaos $(ARGS)
+	PATH="$$PATH:/usr/sbin" $(TARGET)/$(PROFILE:dev=debug)/picket-chaos $(ARGS)
 
 containers: build peers ## Test the image, the Compose file and the Kubernetes manifests under faults
 	@if docker info >/dev/null 2>&1; then $(CARGO) test --locked --workspace --test containers $(ARGS); \

@@ -62,7 +62,7 @@ impl Report {
             println!("{name:<28} {times:>5} {median:>14} {longest:>15} {lost:>5}");
         }
         let Self { faults, acknowledged, unknown, lost, not_linearizable, .. } = self;
-        println!("\n{faults} faults, {acknowledged} acknowledged writes, {unknown} of unknown outcome.");
+        println!("\nFaults: {faults}. Acknowledged writes: {acknowledged}. Of unknown outcome: {unknown}.");
         println!("Acknowledged writes lost: {lost}. Histories not linearizable: {not_linearizable}.");
     }
 }
