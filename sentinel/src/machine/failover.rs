@@ -85,7 +85,8 @@ impl Machine {
         })?;
         // An empty master would wipe a member that fell out of sync but still has most of the data.
         let may_hold_data = |node| self.settled_vitals(node).is_none_or(|vitals| vitals.keys > 0);
-        if vitals.offset == 0 && vitals.keys == 0 && shard.members().any(may_hold_data) {
+        let came_back_empty = vitals.offset == 0 && vitals.keys == 0 && !vitals.intact;
+        if came_back_empty && shard.members().any(may_hold_data) {
             return None;
         }
         let intact = copies.iter().all(|(_, vitals)| vitals.intact);

@@ -201,6 +201,16 @@ fn an_empty_master_does_not_wipe_a_replica_that_is_behind() {
 }
 
 #[test]
+fn a_master_whose_whole_files_are_empty_is_believed() {
+    let mut world = World::shard_of(1, ReplicationMode::Sync);
+    world.set_in_sync([]);
+    world.start(0, 0);
+    world.vitals(0).intact = true;
+    world.run(1000);
+    assert_eq!(world.shard().serving_master(), Some(node(0)));
+}
+
+#[test]
 fn a_cache_is_revived_on_a_spare_unasked() {
     for (mode, master) in [(ReplicationMode::Sync, 0), (ReplicationMode::Async, 9)] {
         let mut world = World::shard_of(0, mode);

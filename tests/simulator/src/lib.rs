@@ -8,6 +8,8 @@
 mod consensus;
 mod data;
 mod faults;
+#[cfg(test)]
+mod late_proposal;
 mod message;
 mod network;
 mod node;

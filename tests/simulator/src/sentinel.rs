@@ -11,7 +11,7 @@ use crate::message::Message;
 use crate::network::{Clock, Host, Network};
 use crate::node::host_of;
 
-const SUBSCRIPTION_LIFETIME: Duration = Duration::from_millis(500);
+const SUBSCRIPTION_LIFETIME: Duration = Duration::from_millis(700);
 
 pub struct Sentinel {
     index: usize,
