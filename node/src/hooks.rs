@@ -14,7 +14,8 @@ use crate::server::shutdown::Request as ShutdownRequest;
 use crate::server::{self, Server};
 use crate::table::{Row, ServerCommand};
 use crate::{
-    acl, diagnostics, info, introspection, memory, persistence, pubsub, replication, scripting, transaction,
+    acl, diagnostics, info, introspection, memory, migration, persistence, pubsub, replication, scripting,
+    transaction,
 };
 
 pub const FAMILIES: &[(Group, &[ServerCommand])] = &[
@@ -22,6 +23,7 @@ pub const FAMILIES: &[(Group, &[ServerCommand])] = &[
     (Group::Cluster, cluster::ADMIN_COMMANDS),
     (Group::Cluster, cluster::SLOT_COMMANDS),
     (Group::Cluster, cluster::inspect::COMMANDS),
+    (Group::Cluster, migration::COMMANDS),
     (Group::Cluster, cluster::shared_settings::COMMANDS),
     (Group::Connection, client::commands::COMMANDS),
     (Group::Connection, client::handshake::COMMANDS),
@@ -105,6 +107,7 @@ pub fn reset_stats(server: &mut Server) {
 pub fn tick(server: &mut Server) {
     cluster::tick(server);
     crate::http::tick(server);
+    migration::tick(server);
     persistence::tick(server);
     replication::tick(server);
 }
@@ -113,12 +116,14 @@ pub fn tick(server: &mut Server) {
 pub fn before_flush(server: &mut Server) {
     memory::upkeep(server);
     replication::before_flush(server);
+    migration::before_flush(server);
     persistence::before_flush(server);
 }
 
 /// After the turn's replies have gone: the place for one short step of background work.
 pub fn after_flush(server: &mut Server) {
     persistence::after_flush(server);
+    migration::after_flush(server);
 }
 
 /// The flags of this call, for commands such as `EVAL` whose row cannot know them.
@@ -136,7 +141,8 @@ pub fn authorize(server: &mut Server, call: &Call<'_>) -> Result<(), Error> {
 /// Whether this node can take the call now. In order: slot, memory, loading and disk, replication role.
 #[inline]
 pub fn admit(server: &mut Server, call: &Call<'_>) -> Result<Admission, Error> {
-    if cluster::admit(server, call)? == Admission::Park {
+    if cluster::admit(server, call)? == Admission::Park || migration::admit(server, call)? == Admission::Park
+    {
         return Ok(Admission::Park);
     }
     memory::admit(server, call)?;
@@ -151,11 +157,15 @@ pub fn admit(server: &mut Server, call: &Call<'_>) -> Result<Admission, Error> {
 pub fn propagate(server: &mut Server, effects: &Effects) {
     replication::propagate(server, effects);
     persistence::propagate(server, effects);
+    migration::propagate(server, effects);
 }
 
 /// Call when a feature starts or stops needing [`propagate`].
 pub fn refresh_effects(server: &mut Server) {
-    server.db.set_replicating(server.persistence.wants_effects() || server.replication.wants_effects());
+    let Server { db, migrations, persistence, replication, .. } = server;
+    db.set_replicating(
+        migrations.wants_effects() || persistence.wants_effects() || replication.wants_effects(),
+    );
 }
 
 /// After a client's command has run and propagated: the place for [`Gates::hold`](client::Gates::hold).
@@ -177,10 +187,12 @@ pub fn published(server: &mut Server, args: Args<'_>, scope: pubsub::Scope) {
 /// The executor has moved to a newer topology. It may have skipped some versions.
 pub fn topology_changed(server: &mut Server) {
     replication::topology_changed(server);
+    migration::observe(server);
 }
 
 /// Adds to the gRPC services on a cluster node's control port.
 pub fn control_services(server: &Server, routes: tonic::service::Routes) -> tonic::service::Routes {
+    let routes = routes.add_service(migration::service(server));
     replication::lease_service(server).into_iter().fold(routes, |routes, leases| routes.add_service(leases))
 }
 
@@ -275,5 +287,5 @@ pub fn is_replica(server: &Server) -> bool {
 
 /// The bytes that wait to go to replicas or the disk. Eviction would only add to them, so they cause none.
 pub fn uncounted_memory(server: &Server) -> usize {
-    server.persistence.buffer_bytes() + server.replication.buffer_bytes()
+    server.migrations.buffer_bytes() + server.persistence.buffer_bytes() + server.replication.buffer_bytes()
 }

@@ -12,6 +12,7 @@ pub mod http;
 pub mod info;
 pub mod introspection;
 pub mod memory;
+pub mod migration;
 pub mod net;
 pub mod persistence;
 pub mod proxied;

@@ -16,7 +16,11 @@ pub fn fill_with_every_type(client: &mut Client) {
     client.run(["SET", "compressible", &"picket fence ".repeat(30_000)]);
     let mut commands: Vec<String> = [
         "SET empty ''",
-        "MSET int8 -128 int16 32767 int32 -2147483648 int64 9223372036854775807 padded 007 12345 number",
+        "SET int8 -128",
+        "SET int16 32767",
+        "SET int32 -2147483648",
+        "SET int64 9223372036854775807",
+        "SET 12345 007",
         "SADD integers 1 -70000 5000000000",
         "ZADD extremes -inf low +inf high 0.1 tenth 1e-300 tiny 3 three",
         "PFADD visitors a b c",

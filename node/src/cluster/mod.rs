@@ -24,12 +24,13 @@ use picket_control::transport::Security;
 use picket_control::{Change, Incarnation, NodeId, Sentinels, Topology};
 use tokio::sync::watch;
 
-pub use self::admin::COMMANDS as ADMIN_COMMANDS;
+pub use self::admin::{CHANGE, COMMANDS as ADMIN_COMMANDS};
 use self::identity::Identity;
 pub use self::relay::relay;
 pub use self::route::admit;
+pub use self::service::addressee;
 pub use self::settings::Settings;
-pub use self::slots::COMMANDS as SLOT_COMMANDS;
+pub use self::slots::{COMMANDS as SLOT_COMMANDS, keys_in_slot, parse_range};
 use self::view::View;
 use crate::client::Kind;
 use crate::hooks;
@@ -99,12 +100,17 @@ impl Cluster {
     }
 }
 
-fn enabled(server: &Server) -> Result<&Cluster, Error> {
+pub fn enabled(server: &Server) -> Result<&Cluster, Error> {
     server.cluster.as_ref().ok_or(DISABLED)
 }
 
 fn view(server: &Server) -> Result<View<'_>, Error> {
     enabled(server).map(|cluster| View::new(&cluster.topology, &cluster.me, server.config.cluster.endpoint))
+}
+
+/// The node that a command names.
+pub fn named_node(server: &Server, id: &[u8]) -> Result<NodeId, Error> {
+    inspect::named_node(&view(server)?, id).map(|node| node.id)
 }
 
 /// Takes on the stored identity. Nothing is served until the sentinels have registered this run.

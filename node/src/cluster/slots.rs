@@ -46,7 +46,7 @@ pub fn keys_in_slot(server: &Server, slot: Slot) -> usize {
     (0..server.db.db_count()).map(|db| server.db.keyspace().slot_len(db, slot)).sum()
 }
 
-fn parse_range(args: Args<'_>, first: usize, last: usize) -> Result<(Slot, Slot), Error> {
+pub fn parse_range(args: Args<'_>, first: usize, last: usize) -> Result<(Slot, Slot), Error> {
     match (parse_slot(args, first)?, parse_slot(args, last)?) {
         (first, last) if first > last => {
             Err(format!("ERR start slot number {first} is greater than end slot number {last}").into())

@@ -15,7 +15,7 @@ pub mod snapshot;
 
 use std::path::{Path, PathBuf};
 
-pub use aof::{gate_reply, propagate, synced_offset};
+pub use aof::{gate_reply, log_position, propagate, sync_up_to, synced_offset};
 pub use commands::COMMANDS;
 pub use dump::COMMANDS as KEY_COMMANDS;
 pub use loading::{Loaded, cancel_load, load};
@@ -109,8 +109,15 @@ pub fn admit(server: &Server, flags: Flags) -> Result<Admission, Error> {
     if !flags.has(Flag::Write) {
         return Ok(Admission::Run);
     }
+    check_writable(server)?;
+    Ok(if server.persistence.aof.is_far_behind() { Admission::Park } else { Admission::Run })
+}
+
+/// Fails while the disk does.
+#[inline]
+pub fn check_writable(server: &Server) -> Result<(), Error> {
     save::check_writable(server)?;
-    server.persistence.aof.admit_write()
+    server.persistence.aof.check_writable()
 }
 
 pub fn tick(server: &mut Server) {

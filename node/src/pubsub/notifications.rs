@@ -73,7 +73,10 @@ fn letter(class: EventClass) -> char {
 pub fn notify(server: &mut Server, change: Change<'_>) {
     let chosen = server.config.notifications;
     let Change::Key { db, key, event } = change else { return };
-    if !chosen.any() || !event.class.is_some_and(|class| chosen.has(letter(class))) {
+    if !chosen.any()
+        || !event.class.is_some_and(|class| chosen.has(letter(class)))
+        || server.db.is_hidden(key.slot())
+    {
         return;
     }
     if chosen.has('K') {

@@ -143,6 +143,11 @@ pub fn recovered(server: &mut Server, stored: ReplicationPosition, exact: bool) 
     hooks::refresh_effects(server);
 }
 
+/// On a shard's master, the offset that every replica which could be promoted holds.
+pub fn committed(server: &Server) -> Option<u64> {
+    server.replication.shard.as_ref()?.committed()
+}
+
 /// How many replicas have the stream up to `offset` in their append-only files.
 pub fn replicas_synced(server: &Server, offset: u64) -> usize {
     server.replication.replicas.online().filter(|replica| replica.synced >= Some(offset)).count()

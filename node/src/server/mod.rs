@@ -30,6 +30,7 @@ use crate::diagnostics::stats::Stats;
 use crate::dispatch::Dispatch;
 use crate::dispatch::pause::Pauses;
 use crate::memory::Memory;
+use crate::migration::Migrations;
 use crate::net::{Handle, Net};
 use crate::persistence::Persistence;
 use crate::pubsub::PubSub;
@@ -69,6 +70,7 @@ pub struct Server {
     pub memory: Memory,
     /// `None` on a standalone node.
     pub cluster: Option<Cluster>,
+    pub migrations: Migrations,
     pub pauses: Pauses,
     pub persistence: Persistence,
     pub replication: Replication,

@@ -91,6 +91,7 @@ impl Server {
             blocking: Default::default(),
             memory: Memory::new(clock.now()),
             cluster: None,
+            migrations: Default::default(),
             pauses: Default::default(),
             persistence: Default::default(),
             replication: Replication::new(&config.replication, clock.now()),

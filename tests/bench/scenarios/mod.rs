@@ -7,6 +7,7 @@ mod failover;
 mod growth;
 mod idle;
 mod memory;
+mod migration;
 mod proxy;
 mod reclaim;
 mod replication;
@@ -37,4 +38,5 @@ pub const SCENARIOS: &[Scenario] = &[
     idle::SCENARIO,
     proxy::SCENARIO,
     snapshot::SCENARIO,
+    migration::SCENARIO,
 ];

@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use picket_control::Change;
+use picket_control::topology::SlotSet;
+use picket_control::{Change, MigrationId};
 use rand::Rng;
 use rand::seq::{IndexedRandom, IteratorRandom};
 
-use crate::data::slot_of;
+use crate::data::{KEYS, slot_of};
 use crate::message::Message;
 use crate::network::{Host, Weather};
 use crate::node::host_of;
@@ -26,6 +27,8 @@ enum Fault {
     Split,
     Weather(Weather),
     Handover,
+    /// Starts moving one key's slot to another shard.
+    Migrate,
     StartDead,
     MendNetwork,
 }
@@ -107,6 +110,7 @@ impl World {
             (Fault::Split, 2),
             (Fault::Weather(weather), 3),
             (Fault::Handover, 2),
+            (Fault::Migrate, if self.scenario.shards > 1 { 8 } else { 0 }),
             (Fault::StartDead, 3),
             (Fault::MendNetwork, 4),
         ];
@@ -144,11 +148,25 @@ impl World {
                     self.net.send(leader, leader, Message::Propose(request));
                 }
             }
+            Fault::Migrate => self.start_migration(),
             Fault::StartDead => self.hosts().into_iter().for_each(|host| self.start(host)),
             Fault::MendNetwork => {
                 self.net.cuts.clear();
                 self.net.weather = Weather::default();
             }
+        }
+    }
+
+    fn start_migration(&mut self) {
+        let (slot, rng) = (slot_of(self.net.rng.random_range(0..KEYS)), &mut self.net.rng);
+        let others = self.consensus.committed.shards.values().filter(|shard| !shard.slots.contains(slot));
+        if let (Some(shard), Some(leader)) = (others.choose(rng), self.consensus.leader.map(Host::Sentinel)) {
+            let (id, slots) = (MigrationId::from_number(rng.random()), SlotSet::single(slot));
+            self.net.send(
+                leader,
+                leader,
+                Message::Propose(Change::StartMigration { id, slots, target: shard.master }),
+            );
         }
     }
 

@@ -1,7 +1,7 @@
 //! Replays a whole cluster from a seed.
 //!
 //! The sentinels' detection, voting, failover and placement, the topology, and the nodes' leases,
-//! in-sync sets, backlog and PSYNC decision are the product's own code. Sockets, disks, the
+//! in-sync sets, migrations, backlog and PSYNC decision are the product's own code. Sockets, disks, the
 //! keyspace and Raft are models. Faults strike for a while, then everything is repaired and the
 //! cluster must heal.
 
@@ -63,6 +63,8 @@ pub enum Sabotage {
     NoLease,
     /// Changes are applied whatever epoch they name.
     NoEpochCheck,
+    /// A migration's source goes on serving the slots that it has frozen.
+    NoFreeze,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -86,7 +88,7 @@ impl Scenario {
         let mut one_of = |choices: &[u32]| choices.choose(&mut rng).copied().unwrap_or_default();
         Self {
             seed,
-            shards: one_of(&[1, 1, 2]),
+            shards: one_of(&[1, 2, 2]),
             replicas: one_of(&[1, 1, 2]),
             spares: one_of(&[0, 0, 1]),
             sentinels: one_of(&[3, 3, 3, 5]) as usize,

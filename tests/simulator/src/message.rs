@@ -3,17 +3,24 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use picket_control::NodeId;
 use picket_control::api::Vitals;
 use picket_control::topology::{Change, Topology};
+use picket_control::{MigrationId, NodeId};
 use picket_replication::shard::{Lease, Process, Reign};
 use picket_replication::{Position, ReplicationId};
 use picket_sentinel::machine::Run;
 
-use crate::data::Data;
+use crate::data::{Data, Version};
 
 /// Numbers one connection from a replica to a master.
 pub type LinkId = u64;
+
+/// A part of a migration's stream.
+#[derive(Clone, Copy, Debug)]
+pub enum Item {
+    Write(usize, Version),
+    Mark(u32),
+}
 
 #[derive(Clone, Debug)]
 pub enum Message {
@@ -57,6 +64,18 @@ pub enum Message {
     },
     Close {
         link: LinkId,
+    },
+
+    /// Asks for a migration's stream from an index on, and repeats the last echo.
+    Pull {
+        id: MigrationId,
+        from: usize,
+        echoed: u32,
+    },
+    Parcel {
+        id: MigrationId,
+        from: usize,
+        items: Vec<Item>,
     },
 
     RequestLease {

@@ -83,7 +83,9 @@ impl World {
         let deadline = self.net.now + HEALING_DEADLINE;
         while self.net.now < deadline {
             self.advance()?;
-            if self.consensus.committed.is_healthy() && (0..KEYS).all(|key| self.is_settled(key)) {
+            let topology = &self.consensus.committed;
+            let is_at_rest = topology.is_healthy() && topology.running_migrations().next().is_none();
+            if is_at_rest && (0..KEYS).all(|key| self.is_settled(key)) {
                 return (0..KEYS)
                     .try_for_each(|key| self.operate(key, false))
                     .map_err(|cause| self.failure(cause));
@@ -123,8 +125,11 @@ impl World {
 
     /// Clients reach every node, whatever the partitions, and use any that will serve them.
     pub(crate) fn operate(&mut self, key: usize, is_write: bool) -> Result<(), Violation> {
-        let serves =
-            |index: &usize| self.nodes[*index].as_ref().is_some_and(|node| node.serves(key, &self.net));
+        let heeds_freeze = self.scenario.sabotage != Some(Sabotage::NoFreeze);
+        let serves = |index: &usize| {
+            let node = self.nodes[*index].as_ref();
+            node.is_some_and(|node| node.serves(key, &self.net) && !(heeds_freeze && node.is_frozen(key)))
+        };
         let serving: Vec<usize> = (0..self.nodes.len()).filter(serves).collect();
         // Only synchronous replication promises this; the other must be caught by its losses.
         if let [one, other, ..] = serving[..]

@@ -38,8 +38,8 @@ fn a_missing_lease_is_caught() {
 }
 
 #[test]
-fn a_missing_epoch_check_is_caught() {
-    assert!(caught(Sabotage::NoEpochCheck).any(|violation| violation != Violation::NoConvergence));
+fn a_migration_without_its_freeze_is_caught() {
+    assert!(caught(Sabotage::NoFreeze).any(|violation| violation != Violation::NoConvergence));
 }
 
 #[test]

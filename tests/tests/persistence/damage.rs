@@ -72,6 +72,10 @@ fn deeper_damage_to_the_aof_stops_start_up() {
     let manifest = aof_file(&node, "manifest");
     edit(&manifest, |bytes| bytes.extend_from_slice(b"nonsense\n"));
     refuses(&mut node, &manifest, "expected `file");
+
+    fs::remove_file(&manifest).unwrap();
+    node.restart();
+    assert!(file_names(node.dir()).iter().any(|name| name.starts_with("appendonlydir.unlisted-")));
 }
 
 #[test]

@@ -7,6 +7,7 @@ mod dump;
 mod full_disk;
 mod inspect;
 mod rdb;
+mod replicas;
 
 use std::path::PathBuf;
 

@@ -91,16 +91,19 @@ impl Db {
         due.clear();
         let examined = self.keyspace.find_due(&mut self.expiry_sweep, now_ms, due);
         self.in_db(index, |db| due.iter().for_each(|key| db.expire_due(key)));
+        let expired = due.iter().filter(|key| !self.is_hidden(key.slot())).count();
         ExpiryProgress {
             examined,
-            expired: due.len(),
+            expired,
             expired_fields: self.stats.expired_fields - fields_before,
             is_round_over: self.expiry_sweep.is_at_start(),
         }
     }
 
     fn expire_due(&mut self, key: Key<'_>) {
-        if self.has_expired(key) {
+        if self.is_hidden(key.slot()) {
+            self.keyspace.reschedule(self.selected, key);
+        } else if self.has_expired(key) {
             self.delete_expired(key);
         } else {
             crate::hash::expire_fields(self, key);
@@ -110,9 +113,13 @@ impl Db {
 
     /// Evicts one key, and returns whether any qualified. `victim` is scratch space.
     pub fn evict(&mut self, evictor: &mut Evictor, samples: usize, victim: &mut KeyList) -> bool {
-        victim.clear();
-        let chosen = evictor.choose(&mut self.keyspace, samples, &mut self.rng, victim);
-        let Some((index, key)) = chosen.zip(victim.get(0)) else { return false };
+        const MAX_HIDDEN_PICKS: usize = 100;
+        let chosen = (0..MAX_HIDDEN_PICKS).find_map(|_| {
+            victim.clear();
+            let index = evictor.choose(&mut self.keyspace, samples, &mut self.rng, victim);
+            (!victim.get(0).is_some_and(|key| self.is_hidden(key.slot()))).then_some(index)
+        });
+        let Some((index, key)) = chosen.flatten().zip(victim.get(0)) else { return false };
         self.in_db(index, |db| db.discard(key, Event::EVICTED, db.settings.lazy_free.eviction));
         self.stats.evicted_keys += 1;
         true

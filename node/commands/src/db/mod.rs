@@ -7,6 +7,7 @@ mod blocking;
 mod effects;
 mod event;
 mod expiry;
+mod hidden;
 mod journal;
 mod read;
 mod settings;
@@ -14,7 +15,7 @@ mod settings;
 mod tests;
 mod write;
 
-use picket_keyspace::{Key, Keyspace, Layout, Limits, Sweep};
+use picket_keyspace::{Key, Keyspace, Layout, Limits, SlotSet, Sweep};
 use picket_proto::slot::Slot;
 use rand::rngs::SmallRng;
 use rand::{RngCore, SeedableRng};
@@ -79,6 +80,7 @@ pub struct Db {
     may_block: bool,
     block: Option<Block>,
     expiry_sweep: Sweep,
+    hidden_slots: Option<SlotSet>,
 }
 
 impl Db {
@@ -101,6 +103,7 @@ impl Db {
             may_block: false,
             block: None,
             expiry_sweep: Sweep::default(),
+            hidden_slots: None,
         }
     }
 

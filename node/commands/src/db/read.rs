@@ -80,6 +80,9 @@ impl Db {
 
     /// The entries that hold an extension's value, found without reading the others.
     pub fn extension_keys(&self) -> impl Iterator<Item = &Entry> {
-        self.keyspace.extension_keys(self.selected).filter_map(|name| self.peek(self.key(name)))
+        self.keyspace
+            .extension_keys(self.selected)
+            .filter_map(|name| self.peek(self.key(name)))
+            .filter(|entry| !self.hides(entry))
     }
 }

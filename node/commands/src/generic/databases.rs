@@ -32,7 +32,7 @@ pub const COMMANDS: &[DataCommand] = &[
 ];
 
 fn dbsize(db: &mut Db, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
-    reply.integer(db.keyspace().len(db.selected()));
+    reply.integer(db.shown_len());
     Ok(())
 }
 

@@ -36,7 +36,8 @@ fn matches(pattern: &[u8], entry: &Entry) -> bool {
 fn keys(db: &mut Db, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     let entries = db.keyspace().entries(db.selected());
     let (header, mut len) = (reply.defer(), 0);
-    for entry in entries.filter(|entry| db.is_visible(entry) && matches(&args[1], entry)) {
+    for entry in entries.filter(|entry| db.is_visible(entry) && !db.hides(entry) && matches(&args[1], entry))
+    {
         reply.bulk(entry.key());
         len += 1;
     }
@@ -124,7 +125,7 @@ impl ScanRange {
             buckets += 1;
             let after = db.keyspace().scan(db.selected(), from, |slot, entry| {
                 examined += 1;
-                match slot <= self.last_slot && options.admit(entry) {
+                match slot <= self.last_slot && !db.is_hidden(slot) && options.admit(entry) {
                     true if db.is_visible(entry) => found.push(entry.key()),
                     true => expired.push(db.key(entry.key())),
                     false => {}
@@ -147,6 +148,13 @@ fn randomkey(db: &mut Db, _: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Erro
     const MAX_HIDDEN_PICKS: usize = 100;
     let (mut rng, mut hidden_picks) = (db.rng(), 0);
     while let Some(entry) = db.keyspace().random(db.selected(), &mut rng) {
+        if db.hides(entry) {
+            hidden_picks += 1;
+            if hidden_picks > MAX_HIDDEN_PICKS {
+                break;
+            }
+            continue;
+        }
         if db.is_visible(entry) || hidden_picks == MAX_HIDDEN_PICKS {
             reply.bulk(entry.key());
             return Ok(());

@@ -36,6 +36,12 @@ impl Location {
         }
     }
 
+    /// Whether there are files that a manifest could list.
+    pub fn has_parts(&self) -> bool {
+        let mut entries = fs::read_dir(&self.directory).into_iter().flatten().flatten();
+        entries.any(|entry| entry.file_name().to_str().is_some_and(|name| self.could_list(name)))
+    }
+
     /// Whether `name` has the form of a base or an increment of this AOF.
     fn could_list(&self, name: &str) -> bool {
         let middle = name.strip_prefix(&self.prefix).and_then(|rest| rest.strip_prefix('.')?.split_once('.'));

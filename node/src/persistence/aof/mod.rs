@@ -21,7 +21,7 @@ use writer::{Closing, Job, Mark, Report, Writer};
 use super::settings::SyncPolicy;
 use super::{in_dir, status};
 use crate::client::Gate;
-use crate::dispatch::{Admission, Call};
+use crate::dispatch::Call;
 use crate::hooks;
 use crate::info::Info;
 use crate::server::Server;
@@ -79,7 +79,7 @@ impl Increment {
             starts(b"*3\r\n$7\r\npublish\r\n") || starts(b"*3\r\n$8\r\nspublish\r\n")
         };
         let writes = || effects.iter().filter(|effect| !is_message(effect.command));
-        let is_transaction = effects.len() > 1 && writes().nth(1).is_some();
+        let is_transaction = effects.is_compound() && writes().nth(1).is_some();
         if is_transaction {
             encode_command(&mut self.buffer, ["MULTI"]);
         }
@@ -110,12 +110,20 @@ impl Aof {
     }
 
     #[inline]
-    pub fn admit_write(&self) -> Result<Admission, Error> {
+    pub fn is_far_behind(&self) -> bool {
+        self.unwritten() > THROTTLE_BYTES
+    }
+
+    #[inline]
+    pub fn check_writable(&self) -> Result<(), Error> {
         match &self.failure {
             Some(cause) => Err(format!("MISCONF Errors writing to the AOF file: {cause}").into()),
-            None if self.unwritten() > THROTTLE_BYTES => Ok(Admission::Park),
-            None => Ok(Admission::Run),
+            None => Ok(()),
         }
+    }
+
+    fn has_synced(&self, position: u64) -> bool {
+        self.listed().is_some_and(|session| session.synced.bytes >= position)
     }
 }
 
@@ -141,18 +149,22 @@ pub fn gate_reply(server: &mut Server, call: &Call<'_>, had_effects: bool) {
     if aof.listed().is_none() || aof.failure.is_some() {
         return;
     }
-    let saw_data = call.flags.has(Flag::ReadOnly) || call.flags.has(Flag::Write);
+    let saw_data = [Flag::ReadOnly, Flag::Write, Flag::MayReplicate].iter().any(|flag| call.flags.has(*flag));
     if had_effects || (saw_data && server.config.persistence.sync == SyncPolicy::Always) {
         server.gates.hold(Gate::Disk, aof.appended);
     }
 }
 
 pub fn end_turn(server: &mut Server) {
+    flush_if_needed(server);
+    rewrite::start_if_due(server);
+    wait::answer_satisfied(server);
+}
+
+fn flush_if_needed(server: &mut Server) {
     if !server.persistence.aof.session.as_ref().is_none_or(|session| session.increment.buffer.is_empty()) {
         flush(server);
     }
-    rewrite::start_if_due(server);
-    wait::answer_satisfied(server);
 }
 
 /// Hands the buffer to the writer, ended by the replication position that it leads to.
@@ -257,7 +269,7 @@ fn on_report(server: &mut Server, number: u64, report: Report) {
 
 fn note_written(server: &mut Server, mark: Mark) {
     let aof = &mut server.persistence.aof;
-    let was_throttled = aof.unwritten() > THROTTLE_BYTES;
+    let was_throttled = aof.is_far_behind();
     let Some(session) = &mut aof.session else { return };
     session.written = session.written.max(mark.bytes);
     if session.is_listed && session.written == aof.appended && aof.failure.take().is_some() {
@@ -270,8 +282,9 @@ fn note_written(server: &mut Server, mark: Mark) {
 }
 
 fn refuse_writes(server: &mut Server, error: &io::Error) {
-    tracing::error!("Cannot write the AOF, so writes are refused: {error}");
-    server.persistence.aof.failure = Some(error.to_string());
+    if server.persistence.aof.failure.replace(error.to_string()).is_none() {
+        tracing::error!("Cannot write the AOF, so writes are refused: {error}");
+    }
     server.fail_gate(Gate::Disk, u64::MAX, NOT_LOGGED);
     server.wake_parked();
 }
@@ -335,6 +348,22 @@ pub fn finish(server: &mut Server, may_rewrite: bool) -> io::Result<()> {
 fn wait_for_writer(server: &mut Server) -> io::Result<()> {
     close_session(server);
     server.persistence.aof.closing.take().map_or(Ok(()), Closing::wait)
+}
+
+/// The point in the AOF that the writes so far lead to.
+pub fn log_position(server: &Server) -> u64 {
+    server.persistence.aof.appended
+}
+
+/// Whether the AOF is synced up to a [`log_position`], or off. If not, it starts a sync, whose end wakes
+/// the executor.
+pub fn sync_up_to(server: &mut Server, position: u64) -> bool {
+    let is_done = !server.persistence.aof.is_on || server.persistence.aof.has_synced(position);
+    if !is_done {
+        flush_if_needed(server);
+        sync(server);
+    }
+    is_done
 }
 
 /// The replication offset up to which this node's data is synced to its AOF.

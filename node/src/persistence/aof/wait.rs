@@ -20,8 +20,7 @@ pub struct Waiter {
 
 impl Waiter {
     fn copies(&self, server: &Server) -> [usize; 2] {
-        let is_synced =
-            server.persistence.aof.listed().is_some_and(|session| session.synced.bytes >= self.appended);
+        let is_synced = server.persistence.aof.has_synced(self.appended);
         [usize::from(is_synced), hooks::replicas_synced(server, self.replication_offset)]
     }
 

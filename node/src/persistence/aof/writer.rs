@@ -6,7 +6,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tempfile::TempPath;
 
@@ -166,18 +166,22 @@ impl Worker<'_> {
 
     /// Repeats `step` until it works, or until the writer is closed.
     fn retry(&mut self, mut step: impl FnMut(&mut Log) -> io::Result<()>) -> io::Result<()> {
-        let Err(error) = step(&mut self.log) else { return Ok(()) };
-        (self.report)(Report::WriteFailed(error));
-        loop {
-            match self.inbox.recv_timeout(RETRY_INTERVAL) {
-                Ok(job) => self.queue.push_back(job),
-                Err(RecvTimeoutError::Disconnected) => return step(&mut self.log),
-                Err(RecvTimeoutError::Timeout) => {}
-            }
-            if step(&mut self.log).is_ok() {
-                (self.report)(Report::Written(self.written));
-                return Ok(());
+        let mut has_failed = false;
+        while let Err(error) = step(&mut self.log) {
+            has_failed = true;
+            (self.report)(Report::WriteFailed(error));
+            let retry_at = Instant::now() + RETRY_INTERVAL;
+            loop {
+                match self.inbox.recv_timeout(retry_at.saturating_duration_since(Instant::now())) {
+                    Ok(job) => self.queue.push_back(job),
+                    Err(RecvTimeoutError::Disconnected) => return step(&mut self.log),
+                    Err(RecvTimeoutError::Timeout) => break,
+                }
             }
         }
+        if has_failed {
+            (self.report)(Report::Written(self.written));
+        }
+        Ok(())
     }
 }

@@ -1,6 +1,6 @@
 //! Start-up: which files to load, and what to do when they are damaged.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::mpsc;
 use std::{fs, io};
 
@@ -45,13 +45,16 @@ fn aof_parts(server: &Server) -> Result<Files, Error> {
 }
 
 /// A file that cannot be looked at counts as there, so that trying to read it says why.
-fn may_exist(path: &PathBuf) -> bool {
+fn may_exist(path: &Path) -> bool {
     path.try_exists().unwrap_or(true)
 }
 
 pub fn recover(server: &mut Server) -> anyhow::Result<()> {
     let wants_aof = server.config.persistence.append_only;
     let has_manifest = wants_aof && may_exist(&aof::location(server).manifest());
+    if wants_aof && !has_manifest {
+        keep_unlisted_parts(server).context("cannot set aside an AOF that has no manifest")?;
+    }
     let files = if has_manifest {
         match aof_parts(server) {
             Ok(files) => files,
@@ -86,6 +89,20 @@ pub fn recover(server: &mut Server) -> anyhow::Result<()> {
         tracing::info!("DB loaded from disk: {keys} keys in {:.3} seconds", took.as_secs_f64());
     };
     Ok(in_background(server, true, Some(size), read, done)?)
+}
+
+/// They are left by a crash during the first rewrite. But if the manifest was lost, they are the data.
+fn keep_unlisted_parts(server: &Server) -> io::Result<()> {
+    let location = aof::location(server);
+    if location.has_parts() {
+        let aside = files::aside(&location.directory, "unlisted");
+        tracing::warn!(
+            "The AOF has no manifest, so it is not loaded. Its files are now in {}",
+            aside.display()
+        );
+        fs::rename(&location.directory, aside)?;
+    }
+    Ok(())
 }
 
 /// `aof_size` is given if the files were a multi-part AOF, which can be continued.

@@ -19,7 +19,7 @@ use crate::server::Server;
 
 /// What the reader has for the executor.
 pub enum Step {
-    Base(Loaded),
+    Base(Box<Loaded>),
     Commands(Batch),
     /// Each file starts in database 0.
     EndOfFile,
@@ -127,7 +127,7 @@ impl Visitor for Forwarder<'_> {
             return Err(Cause::Malformed("only the first file may hold an RDB"));
         }
         self.builder.rdb_end(version, metadata)?;
-        (self.apply)(Step::Base(self.builder.take())).map_err(|error| error.cause)
+        (self.apply)(Step::Base(Box::new(self.builder.take()))).map_err(|error| error.cause)
     }
 
     fn commands(&mut self, batch: Batch) -> Result<(), Error> {

@@ -52,7 +52,11 @@ impl Backlog {
         has_room
     }
 
+    pub fn queued_bytes(&self) -> u64 {
+        self.queued_bytes.load(SeqCst)
+    }
+
     fn bytes(&self) -> u64 {
-        self.queued_bytes.load(SeqCst) + self.spooled_bytes.load(SeqCst)
+        self.queued_bytes() + self.spooled_bytes.load(SeqCst)
     }
 }

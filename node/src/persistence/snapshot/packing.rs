@@ -140,11 +140,7 @@ impl Sequencer<'_> {
     }
 
     fn close_collection(&mut self) -> io::Result<()> {
-        let Some(mut spool) = self.set_aside.take() else { return Ok(()) };
-        while let Some(bytes) = spool.pop()? {
-            self.write(bytes)?;
-        }
-        Ok(())
+        self.set_aside.take().map_or(Ok(()), |spool| spool.drain(|bytes| self.write(bytes)))
     }
 
     fn write(&mut self, bytes: Vec<u8>) -> io::Result<()> {

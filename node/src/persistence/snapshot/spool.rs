@@ -47,6 +47,13 @@ impl Spool {
         Ok(())
     }
 
+    pub fn drain(mut self, mut take: impl FnMut(Vec<u8>) -> io::Result<()>) -> io::Result<()> {
+        while let Some(bytes) = self.pop()? {
+            take(bytes)?;
+        }
+        Ok(())
+    }
+
     pub fn pop(&mut self) -> io::Result<Option<Vec<u8>>> {
         if let Some(bytes) = self.memory.pop_front() {
             self.memory_bytes -= bytes.len();

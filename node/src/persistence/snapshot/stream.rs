@@ -79,12 +79,10 @@ impl Outlet {
     }
 
     /// Waits until the reader has everything, or has been told why not.
-    pub fn finish(mut self, packed: io::Result<()>) -> io::Result<()> {
+    pub fn finish(self, packed: io::Result<()>) -> io::Result<()> {
         let delivered = packed.and_then(|()| {
-            while let Some(bytes) = self.spool.pop()? {
-                self.sender.blocking_send(Ok(Some(bytes.into()))).map_err(|_| reader_gone())?;
-            }
-            Ok(())
+            self.spool
+                .drain(|bytes| self.sender.blocking_send(Ok(Some(bytes.into()))).map_err(|_| reader_gone()))
         });
         let last = delivered.as_ref().map(|()| None).map_err(|error| io::Error::other(error.to_string()));
         let _ = self.sender.blocking_send(last);

@@ -60,6 +60,10 @@ impl Shard {
         self.is_frozen
     }
 
+    pub(super) fn committed(&self) -> Option<u64> {
+        self.member.committed()
+    }
+
     pub(super) fn expects(&self, process: Process, reign: Reign) -> bool {
         self.member.reign() == Some(reign) && self.member.expects(process)
     }

@@ -1,6 +1,7 @@
 //! A data node: the real [`Member`], driven as `picket-node` drives it.
 
 mod links;
+mod moves;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -8,12 +9,14 @@ use std::time::{Duration, Instant};
 
 use picket_control::api::Vitals;
 use picket_control::topology::{Change, Registration, Role, Topology};
-use picket_control::{Address, Incarnation, NodeId};
+use picket_control::{Address, Incarnation, MigrationId, NodeId, ShardId};
+use picket_replication::migration::Mover;
 use picket_replication::shard::{Action, Admission, Event, Frontier, Member, Process};
 use picket_replication::{Backlog, History, Position, ReplicationId};
 use rand::Rng;
 
 use self::links::{Downstream, Upstream};
+use self::moves::{Export, Import};
 use crate::data::{self, Data, RECORD_BYTES};
 use crate::message::{LinkId, Message};
 use crate::network::{Clock, Host, Network};
@@ -62,6 +65,11 @@ pub struct Node {
     frontier: Frontier,
     upstream: Option<Upstream>,
     downstream: BTreeMap<LinkId, Downstream>,
+    mover: Mover,
+    /// The topology's version and the shard led, as the mover last saw them.
+    observed: (u64, Option<ShardId>),
+    exports: BTreeMap<MigrationId, Export>,
+    imports: BTreeMap<MigrationId, Import>,
     held: Vec<(u64, Operation)>,
     /// The replies that have left the gate, for the oracle to judge.
     pub replies: Vec<Operation>,
@@ -90,6 +98,10 @@ impl Node {
             frontier: Frontier::default(),
             upstream: None,
             downstream: BTreeMap::new(),
+            mover: Mover::default(),
+            observed: (0, None),
+            exports: BTreeMap::new(),
+            imports: BTreeMap::new(),
             held: Vec::new(),
             replies: Vec::new(),
         }
@@ -120,6 +132,7 @@ impl Node {
     pub fn write(&mut self, key: usize, oracle: &mut Oracle, net: &mut Network) {
         let operation = oracle.write(key, self.data[key]);
         self.append(&data::encode(key, operation.version));
+        self.export_write(key, operation.version);
         let offset = self.backlog.end();
         self.frontier.wrote(Some(data::slot_of(key)), offset);
         self.answer(offset, operation);
@@ -144,6 +157,8 @@ impl Node {
         self.step(Event::Tick, net);
         self.tend_upstream(net);
         self.tend_downstream(net);
+        self.tend_mover(net);
+        self.tick_mover(net);
     }
 
     pub fn receive(&mut self, from: Host, message: Message, net: &mut Network) {
@@ -163,8 +178,11 @@ impl Node {
                 };
                 net.send(self.host(), from, Message::Pong(self.process.node, vitals));
             }
+            Message::Pull { id, from: index, echoed } => self.serve_pull(from, id, index, echoed, net),
+            Message::Parcel { id, from, items } => self.take_parcel(id, from, &items, net),
             message => self.receive_from_peer(from, message, net),
         }
+        self.tend_mover(net);
     }
 
     fn answer(&mut self, offset: u64, operation: Operation) {
