@@ -91,6 +91,10 @@ impl Control for Sentinel {
         Ok(Response::new(self.consensus.propose(&from_json(&proposal.change)?).await?.into()))
     }
 
+    async fn echo(&self, _: Request<api::Nothing>) -> Answer<api::Nothing> {
+        Ok(Response::new(api::Nothing {}))
+    }
+
     async fn accept_data_loss(&self, request: Request<api::AcceptDataLossRequest>) -> Answer<api::Verdict> {
         if !self.consensus.is_leader() {
             return Err(not_leader());

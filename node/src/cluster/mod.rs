@@ -93,7 +93,7 @@ impl Cluster {
     pub fn propose(&self, change: Change) {
         let sentinels = self.sentinels.clone();
         self.runtime.spawn(async move {
-            if let Err(error) = sentinels.propose(&change, PROPOSAL_PATIENCE).await {
+            if let Err(error) = sentinels.propose_if_hearing(&change, PROPOSAL_PATIENCE).await {
                 tracing::debug!("Proposed {change:?}: {error}");
             }
         });

@@ -86,6 +86,19 @@ impl Sentinels {
         read_verdict(self.first_answer(patience, call).await?)
     }
 
+    /// Like [`Self::propose`], but only through a sentinel that has just been heard to answer.
+    ///
+    /// A master that can send but not receive takes its replicas for dead. If it could have them
+    /// removed, nobody would be left to take over from it.
+    pub async fn propose_if_hearing(&self, change: &Change, patience: Duration) -> Result<u64, Error> {
+        let proposal = &api::Proposal { cluster_id: self.cluster_id(), change: to_json(change) };
+        let call = |mut client: ControlClient<Link>| async move {
+            client.echo(api::Nothing {}).await?;
+            client.propose(proposal.clone()).await
+        };
+        read_verdict(self.first_answer(patience, call).await?)
+    }
+
     /// Gives a shard that has no in-sync copy left to the best copy there is, or to a spare.
     pub async fn accept_data_loss(&self, shard: ShardId, patience: Duration) -> Result<u64, Error> {
         let request = api::AcceptDataLossRequest { shard: shard.0 };
