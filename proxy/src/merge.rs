@@ -74,6 +74,15 @@ pub fn worst_error(replies: &[Frame]) -> Option<Frame> {
     errors.min_by_key(|error| !error.starts_with("UNCERTAIN")).map(|error| Frame::Error(error.to_owned()))
 }
 
+/// A write that ran on some nodes must not get an error on which clients send it again.
+pub fn half_written(replies: &[Frame]) -> Option<Frame> {
+    let has_run = replies.iter().any(|reply| reply.as_error().is_none());
+    let is_unserved =
+        replies.iter().filter_map(Frame::as_error).any(|error| error.starts_with("CLUSTERDOWN"));
+    (has_run && is_unserved)
+        .then(|| Frame::Error("UNCERTAIN The command ran on only some of its shards".to_owned()))
+}
+
 /// Puts the elements of each part's list back in the order of the keys. `parts[i]` has key `i`.
 pub fn in_key_order(replies: Vec<Frame>, parts: &[usize]) -> Frame {
     if let Some(error) = worst_error(&replies) {

@@ -92,9 +92,7 @@ async fn subscribe(
                 return Err(io::Error::other("another sentinel listens there"));
             }
             Some((from, down)) => {
-                if inputs.send(Input::Ballot { from, down }).await.is_err() {
-                    return Ok(());
-                }
+                let Ok(()) = inputs.send(Input::Ballot { from, down }).await else { return Ok(()) };
             }
             None => {}
         }

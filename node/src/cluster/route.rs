@@ -156,13 +156,9 @@ impl<'a> Request<'a> {
 pub fn admit(server: &mut Server, call: &Call<'_>) -> Result<Admission, Error> {
     let Some(Cluster { routes, .. }) = &server.cluster else { return Ok(Admission::Run) };
     let is_covered = routes.is_complete || !server.config.cluster.require_full_coverage;
-    match call.row.first_key() {
-        Some(index) if call.row.single_key && is_covered && index < call.args.len() => {
-            if routes.of(call.args.key(index).slot()) == Route::Mine {
-                return Ok(Admission::Run);
-            }
-        }
-        _ => {}
+    let only_key = call.row.first_key().filter(|index| call.row.single_key && *index < call.args.len());
+    if is_covered && only_key.is_some_and(|index| routes.of(call.args.key(index).slot()) == Route::Mine) {
+        return Ok(Admission::Run);
     }
     admit_slowly(server, call, is_covered)
 }

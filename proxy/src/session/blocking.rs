@@ -117,7 +117,10 @@ async fn follow_slot(
 ) -> Exchange {
     let mut exchange = Exchange::default();
     // A pop that was lost with its master is gone whether or not the client is told, so the wait goes on.
-    let item = exchange.add(target, Safety::Repeatable, 1, |out| encode_command(out, args.from(0)));
+    // A move is different: a second one would leave the first element where nobody looks for it.
+    let moves = args.is(0, "blmove") || args.is(0, "brpoplpush");
+    let safety = if moves { Safety::AtMostOnce } else { Safety::Repeatable };
+    let item = exchange.add(target, safety, 1, |out| encode_command(out, args.from(0)));
     let (started, mut patience) = (Instant::now(), Patience::default());
     let timeout = timeout.and_then(|(index, per_second)| {
         Some((index, per_second, parse_f64(args.at(index)).filter(|total| *total > 0.0)?))

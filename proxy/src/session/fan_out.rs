@@ -47,6 +47,9 @@ impl Session {
             _ => command.policy,
         };
         let merged = match name {
+            _ if let Some(error) = merge::half_written(&replies).filter(|_| command.has_flag("write")) => {
+                error
+            }
             "randomkey" if merge::worst_error(&replies).is_none() => replies
                 .into_iter()
                 .filter(|key| *key != Frame::Null)

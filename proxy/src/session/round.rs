@@ -25,6 +25,7 @@ const MAX_WINDOW: usize = 1024;
 struct Split {
     items: Range<usize>,
     policy: Policy,
+    is_write: bool,
     /// Each key's part.
     parts: Vec<usize>,
 }
@@ -200,6 +201,7 @@ impl Session {
         self.round.splits.push(Split {
             items: first..self.round.exchange.len(),
             policy: command.policy,
+            is_write: !command.is_read,
             parts,
         });
         Ok(())
@@ -237,12 +239,16 @@ impl Session {
 
         let mut reply = Reply::new(&mut self.wire.output, self.profile.protocol);
         let mut next = 0;
-        for Split { items, policy, parts } in splits.drain(..) {
+        for Split { items, policy, is_write, parts } in splits.drain(..) {
             (next..items.start).for_each(|index| reply.raw(exchange.reply(index)));
             next = items.end;
-            let replies = items.map(|index| exchange.frame(index)).collect();
-            if policy == Policy::Join { merge::in_key_order(replies, &parts) } else { policy.merge(replies) }
-                .write(&mut reply);
+            let replies: Vec<_> = items.map(|index| exchange.frame(index)).collect();
+            match merge::half_written(&replies).filter(|_| is_write) {
+                Some(error) => error,
+                None if policy == Policy::Join => merge::in_key_order(replies, &parts),
+                None => policy.merge(replies),
+            }
+            .write(&mut reply);
         }
         (next..exchange.len()).for_each(|index| reply.raw(exchange.reply(index)));
         let fitting = ROUND_BYTES * exchange.len() / exchange.bytes().1.max(1);

@@ -16,6 +16,7 @@ pub enum Host {
 }
 
 #[derive(Debug)]
+#[allow(clippy::large_enum_variant, reason = "nearly all inputs are messages")]
 pub enum Input {
     Timer,
     /// A Raft leader's batch of entries is on disk.

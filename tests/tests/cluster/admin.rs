@@ -23,7 +23,7 @@ pub fn wait_for_report(sentinels: &[Server], what: &str, condition: impl Fn(&Rep
         Ok(report) if report.current && report.topology.cluster_id.is_some() && condition(&report) => {
             Ok(report)
         }
-        other => Err(other),
+        other => Err(format!("{other:?}")),
     })
 }
 

@@ -125,7 +125,7 @@ fn a_scan_misses_nothing_across_proxies_moves_and_failovers() {
             match stage {
                 2 => crate::switch_master(&cluster, "b"),
                 5 => {
-                    drop(migrate_keys(&cluster, *open.insert(open_slot(&cluster, "b", target)), target, 150))
+                    migrate_keys(&cluster, *open.insert(open_slot(&cluster, "b", target)), target, 150);
                 }
                 14 => finish_move(&cluster, open.unwrap(), target),
                 _ => {}

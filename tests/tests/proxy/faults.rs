@@ -87,6 +87,17 @@ fn a_dead_shard_fails_its_requests_in_time_and_spares_the_others() {
     let replies = client.pipeline(["GET a", "GET b"]);
     assert!(replies[0].is_error("CLUSTERDOWN"));
     assert_eq!(replies[1], "1");
+    client.fails("MSET a 2 b 2", "UNCERTAIN");
+}
+
+#[test]
+fn a_blocked_move_is_not_repeated_when_its_master_dies() {
+    let (mut cluster, proxy) = proxied(1, 0);
+    let mut waiter = proxy.client();
+    waiter.send("BLMOVE a {a}taken LEFT LEFT 0");
+    cluster.nodes[0].wait_for_info("blocked_clients", 1);
+    cluster.nodes[0].kill();
+    assert!(waiter.read().is_error("UNCERTAIN"));
 }
 
 #[test]

@@ -28,7 +28,7 @@ enum Role {
     Replica(NodeId, Reign),
     /// Promoted, and applying what it still holds from its predecessor.
     Heir(View, Accession),
-    Master(Master),
+    Master(Box<Master>),
 }
 
 impl Member {
@@ -70,7 +70,7 @@ impl Member {
     /// Completes [`Action::Lead`], with the offset at which this node's data stands.
     pub fn take_over(&mut self, now: Instant, offset: u64) {
         if let Role::Heir(view, accession) = &self.role {
-            self.role = Role::Master(Master::new(now, view.clone(), *accession, offset));
+            self.role = Role::Master(Box::new(Master::new(now, view.clone(), *accession, offset)));
             self.step(now, Event::Tick);
         }
     }
