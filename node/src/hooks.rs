@@ -141,8 +141,11 @@ pub fn authorize(server: &mut Server, call: &Call<'_>) -> Result<(), Error> {
 /// Whether this node can take the call now. In order: slot, memory, loading and disk, replication role.
 #[inline]
 pub fn admit(server: &mut Server, call: &Call<'_>) -> Result<Admission, Error> {
-    if cluster::admit(server, call)? == Admission::Park || migration::admit(server, call)? == Admission::Park
-    {
+    let routed = match cluster::admit(server, call) {
+        Err(ask) if ask.code() == "ASK" => return replication::admit_asking(server, call, ask),
+        routed => routed?,
+    };
+    if routed == Admission::Park || migration::admit(server, call)? == Admission::Park {
         return Ok(Admission::Park);
     }
     memory::admit(server, call)?;

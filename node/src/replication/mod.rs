@@ -229,6 +229,15 @@ pub fn admit(server: &Server, call: &Call<'_>) -> Result<Admission, Error> {
     check_role(server, call.flags).map(|()| Admission::Run)
 }
 
+/// `ASK` says that a key is absent, so it needs what a read needs: a lease, and the deletion committed.
+pub fn admit_asking(server: &mut Server, call: &Call<'_>, ask: Error) -> Result<Admission, Error> {
+    if admit(server, call)? == Admission::Park {
+        return Ok(Admission::Park);
+    }
+    gate_reply(server, call, false);
+    Err(ask)
+}
+
 /// `CLIENT CAPA redirect` has a standalone replica send the client to the master.
 fn wants_redirect(server: &Server, call: &Call<'_>) -> bool {
     let modes = server.clients[call.client].modes;

@@ -177,6 +177,11 @@ fn asynchronous_mode_waits_for_nobody() {
 #[test]
 fn synced_files_survive_the_loss_of_every_process() {
     let mut cluster = one_shard(1).node_set("appendonly", "yes").node_set("appendfsync", "always").start();
+    assert_eq!(
+        master_and_replica(&cluster).1.info("aof_rewrite_in_progress"),
+        "0",
+        "in sync without its AOF"
+    );
     while_counting(&mut cluster, |cluster, _| {
         cluster.nodes.iter_mut().chain(&mut cluster.sentinels).for_each(|server| server.kill());
         cluster.nodes.iter_mut().chain(&mut cluster.sentinels).for_each(Server::respawn);
@@ -197,4 +202,26 @@ fn a_clean_restart_of_a_lone_master_is_not_reported_as_a_loss() {
     cluster.nodes[0].restart();
     cluster.nodes[0].client().wait_for(["INCR", KEY], 2);
     assert!(!cluster.sentinels[0].log().contains("+possible-data-loss"), "{}", cluster.sentinels[0].log());
+}
+
+#[test]
+fn ask_is_not_answered_on_a_deletion_that_may_be_undone() {
+    let cluster = Cluster::plan(2, 1).sentinels(1).sentinel_set("down-after-milliseconds", 4000).start();
+    let (master, replica) = master_and_replica(&cluster);
+    let other = cluster.masters().into_iter().find(|other| *other != cluster.master_of(KEY)).unwrap();
+    let (slot, target) =
+        (master.call(["CLUSTER", "KEYSLOT", KEY]).int(), cluster.nodes[other].call("CLUSTER MYID"));
+    let (mut mover, mut reader) = (master.client(), master.client());
+    mover.ok(["SET", KEY, "old"]);
+    mover.ok(format!("CLUSTER SETSLOT {slot} MIGRATING {}", target.text()));
+    cluster.sentinels[0].freeze();
+    replica.freeze();
+
+    let offset = reader.info("master_repl_offset");
+    mover.send(["DEL", KEY]);
+    wait_until("the deletion has run", || reader.info("master_repl_offset") != offset);
+    let reply = reader.call(["GET", KEY]);
+    assert!(reply.is_error("UNCERTAIN") || reply.is_error("CLUSTERDOWN"), "{reply}");
+    replica.thaw();
+    wait_until("the reader is sent on", || reader.call(["GET", KEY]).is_error("ASK"));
 }

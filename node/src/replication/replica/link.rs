@@ -56,7 +56,9 @@ impl Link {
         let session = self.session;
         let offset = match self.shake_hands(&mut wire).await? {
             Agreement::Continue(id) => {
-                self.executor.run(move |server| super::continued(server, session, id));
+                // Nothing may be acknowledged before the executor is able to apply it.
+                let is_ready = self.executor.ask(move |server| super::continued(server, session, id));
+                is_ready.await.context("the node is stopping")?;
                 self.introduction.position.map_or(0, |position| position.offset)
             }
             Agreement::Full(position) => {
@@ -69,6 +71,10 @@ impl Link {
                 self.executor.run(move |server| super::load(server, session, position, source, size, done));
                 wire.receive_snapshot(transfer, sender).await?;
                 installed.await?;
+                while self.acknowledges_receipt && !self.progress.borrow_and_update().is_logged {
+                    wire.keep_alive().await?;
+                    self.progress.changed().await?;
+                }
                 position.offset
             }
         };
@@ -101,7 +107,7 @@ impl Link {
                 heard_at = tokio::time::Instant::now();
             }
             if std::mem::take(&mut must_report) {
-                let Progress { applied, synced } = *self.progress.borrow_and_update();
+                let Progress { applied, synced, .. } = *self.progress.borrow_and_update();
                 wire.acknowledge(
                     if self.acknowledges_receipt { received } else { applied.max(start) },
                     synced,
@@ -153,6 +159,16 @@ impl Wire {
     async fn send(&mut self, words: &[impl AsRef<[u8]>]) -> anyhow::Result<()> {
         self.output.clear();
         encode_command(&mut self.output, words);
+        self.write_output().await
+    }
+
+    /// Shows the master that this node is alive, without acknowledging anything.
+    async fn keep_alive(&mut self) -> anyhow::Result<()> {
+        self.output = b"\n".to_vec();
+        self.write_output().await
+    }
+
+    async fn write_output(&mut self) -> anyhow::Result<()> {
         let write = async {
             self.io.write_all(&self.output).await?;
             self.io.flush().await

@@ -70,6 +70,7 @@ struct Progress {
     applied: u64,
     /// What the append-only file holds.
     synced: Option<u64>,
+    is_logged: bool,
 }
 
 impl Upstream {
@@ -132,7 +133,7 @@ pub fn before_flush(server: &mut Server) {
         report_progress(server);
     } else if server.clock.now() < upstream.retry_at {
         server.wake_at(upstream.retry_at);
-    } else if !server.persistence.is_starting() {
+    } else if !server.persistence.is_starting() && (!server.is_cluster() || is_logged(server)) {
         connect(server);
     }
 }
@@ -161,12 +162,20 @@ fn find(server: &mut Server, id: SessionId) -> Option<&mut Session> {
     current(server).filter(|session| session.id == id)
 }
 
+/// False while the append-only file is of other data, as after a full sync. A node that joined the
+/// in-sync set then, took over and crashed, would come back with that other data and vouch for it.
+fn is_logged(server: &Server) -> bool {
+    !server.config.persistence.append_only || persistence::synced_offset(server).is_some()
+}
+
 fn report_progress(server: &mut Server) {
     let now = server.clock.now();
-    let progress = Progress { applied: super::offset(server), synced: persistence::synced_offset(server) };
+    let (applied, synced) = (super::offset(server), persistence::synced_offset(server));
+    let progress = Progress { applied, synced, is_logged: is_logged(server) };
     let Some(session) = current(server).filter(|session| session.is_up) else { return };
     let is_due = std::mem::take(&mut session.was_asked) || now - session.reported_at >= REPORT_PERIOD;
-    if is_due || session.progress.borrow().synced != progress.synced {
+    let last = *session.progress.borrow();
+    if is_due || (last.synced, last.is_logged) != (progress.synced, progress.is_logged) {
         session.reported_at = now;
         session.progress.send_replace(progress);
     }
