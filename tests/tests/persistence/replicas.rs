@@ -1,6 +1,6 @@
 use std::fs;
 
-use picket_tests::{Cluster, Launch};
+use picket_tests::{Cluster, Launch, wait_until};
 
 use crate::{aof_file, file_names, wait_for_rewrite, with_aof};
 
@@ -43,6 +43,10 @@ fn a_cluster_replica_sets_damaged_files_aside_and_syncs_afresh() {
     let index = cluster.replicas_of("k")[0];
     let replica = &mut cluster.nodes[index];
     wait_for_rewrite(replica);
+    let as_replica = format!(r#""replicas":[{}]"#, replica.call("CLUSTER MYID"));
+    wait_until("it has stored its role", || {
+        fs::read_to_string(replica.dir().join("node.json")).unwrap().contains(&as_replica)
+    });
     replica.kill();
     fs::write(aof_file(replica, "manifest"), "nonsense\n").unwrap();
     replica.restart();
