@@ -4,13 +4,13 @@ use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
 
-use picket_tests::{Client, Port, http_get, repository, run, scratch_dir};
+use picket_tests::{Client, Port, http_get, repository, run, scratch_dir, wait_until};
 use redis::Commands;
 use redis::cluster::ClusterClient;
 use serde_json::{Map, Value, json};
 use tempfile::TempDir;
 
-use crate::docker::{Sandbox, docker, master_host, wait_for_status, wait_until_ready};
+use crate::docker::{DOWN_AFTER, Sandbox, docker, master_host, wait_for_status, wait_until_ready};
 use crate::writer::Writer;
 
 const SERVICES: [&str; 10] = [
@@ -62,6 +62,7 @@ impl Project {
             let mut overrides = service(name);
             // The name of a stopped container must not be looked up outside.
             overrides["dns"] = json!("127.0.0.1");
+            overrides["environment"] = json!({ DOWN_AFTER.0: DOWN_AFTER.1 });
             overrides["container_name"] = json!(self.container(name));
             (name.to_owned(), overrides)
         };
@@ -75,6 +76,7 @@ impl Project {
         self.first_host += 20;
         self.up(json!({ "default": { "external": true, "name": self.sandbox.name } }), |name| {
             let mut service = json!({ "networks": { "default": { "ipv4_address": self.ip(name) } } });
+            service["healthcheck"] = json!({ "disable": true });
             if name.starts_with("node") {
                 // A closed network publishes no ports, so the client comes to the containers themselves.
                 service["command"] =
@@ -107,7 +109,7 @@ impl Project {
     #[track_caller]
     fn wait_until_healthy(&self) -> Value {
         SERVICES.iter().for_each(|service| wait_until_ready(&self.container(service)));
-        wait_for_status(&self.container("sentinel-1"), "the cluster is healthy", |status| {
+        wait_for_status(&self.container("sentinel-1"), &self.password(), "the cluster is healthy", |status| {
             status["state"] == "healthy"
         })
     }
@@ -118,7 +120,7 @@ impl Project {
         let master = master_host(&self.wait_until_healthy(), shard).to_owned();
         docker(&[fault, &[&self.container(&master)]].concat());
         let replaced = |status: &Value| ![&master, ""].contains(&master_host(status, shard));
-        wait_for_status(&self.container("sentinel-1"), "a replica takes over", replaced);
+        wait_for_status(&self.container("sentinel-1"), &self.password(), "a replica takes over", replaced);
         master
     }
 }
@@ -143,6 +145,8 @@ fn one_command_gives_a_cluster_that_clients_on_the_host_can_use() {
     assert_eq!((page(&[]), page(&[&format!("Authorization: Bearer {password}")])), (401, 200));
 
     for service in SERVICES {
+        let health = ["inspect", "--format", "{{.State.Health.Status}}", &project.container(service)];
+        wait_until(&format!("{service} passes its health check"), || docker(&health) == "healthy");
         let published = docker(&["port", &project.container(service)]);
         assert!(published.lines().all(|line| line.contains("-> 127.0.0.1:")), "{published}");
         assert_eq!(

@@ -4,9 +4,16 @@ use std::net::Ipv4Addr;
 use std::process::Command;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread;
+use std::time::Duration;
 
-use picket_tests::{binary, eventually, on_exit, repository, run};
+use picket_tests::{binary, eventually, http_get, on_exit, repository, run};
 use serde_json::Value;
+
+/// The kernel gives all containers together the share of one busy process, and these servers are unoptimised.
+/// The default of a second would take a starved server for a dead one.
+pub const DOWN_AFTER: (&str, &str) = ("PICKET_DOWN_AFTER_MILLISECONDS", "3000");
+
+const STATUS_INTERVAL: Duration = Duration::from_millis(200);
 
 /// Runs `docker`, expects success, and returns its output.
 #[track_caller]
@@ -68,22 +75,34 @@ impl Drop for Sandbox {
     }
 }
 
-/// Polls `picket status --json` inside `container` until `condition` holds of it.
+/// A container's HTTP port. Polling it costs far less than `docker exec`, which would starve the servers.
+fn http_address(container: &str) -> String {
+    let ip = "{{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}";
+    format!("{}:9121", docker(&["inspect", "--format", ip, container]))
+}
+
+/// Polls the status of the sentinel in `container` until `condition` holds of it.
 #[track_caller]
-pub fn wait_for_status(container: &str, what: &str, condition: impl Fn(&Value) -> bool) -> Value {
+pub fn wait_for_status(
+    container: &str,
+    password: &str,
+    what: &str,
+    condition: impl Fn(&Value) -> bool,
+) -> Value {
+    let (address, login) = (http_address(container), format!("Authorization: Bearer {password}"));
     eventually(what, || {
-        let outcome = run(Command::new("docker").args(["exec", container, "picket", "status", "--json"]));
-        let status = serde_json::from_str(&outcome.stdout).ok().filter(&condition);
-        status.ok_or(outcome.stdout + &outcome.stderr)
+        thread::sleep(STATUS_INTERVAL);
+        let body = http_get(&address, "/status.json", &[&login]).map_err(|error| error.to_string())?.body;
+        serde_json::from_str(&body).ok().filter(&condition).ok_or(body)
     })
 }
 
-/// Runs the container's own health check until it passes.
 #[track_caller]
 pub fn wait_until_ready(container: &str) {
+    let address = http_address(container);
     eventually(&format!("{container} is ready"), || {
-        let outcome = run(Command::new("docker").args(["exec", container, "picket", "probe"]));
-        if outcome.code == Some(0) { Ok(()) } else { Err(outcome.stderr) }
+        let response = http_get(&address, "/readyz", &[]).map_err(|error| error.to_string())?;
+        if response.status == 200 { Ok(()) } else { Err(response.body) }
     });
 }
 

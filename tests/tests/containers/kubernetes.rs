@@ -8,7 +8,7 @@ use picket_tests::{Client, eventually, http_get, installed, repository, run, scr
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::docker::{Sandbox, docker, master_host, wait_for_status};
+use crate::docker::{DOWN_AFTER, Sandbox, docker, master_host, wait_for_status};
 use crate::writer::Writer;
 
 const PASSWORD: &str = "for-clients";
@@ -128,6 +128,7 @@ impl Kubelet {
             let path = text(&variable["valueFrom"]["fieldRef"]["fieldPath"]);
             environment.insert(text(&variable["name"]).into(), pod.field(path));
         }
+        environment.insert(DOWN_AFTER.0.into(), DOWN_AFTER.1.into());
         environment
     }
 
@@ -196,7 +197,7 @@ impl Kubelet {
             let voters = items(&status["sentinels"]).iter().filter(|sentinel| sentinel["role"] != "learner");
             status["state"] == "healthy" && voters.count() == 3
         };
-        wait_for_status(&self.docker_name("picket-sentinel-0"), "the cluster is healthy", is_whole)
+        wait_for_status(&self.docker_name("picket-sentinel-0"), PASSWORD, "the cluster is healthy", is_whole)
     }
 }
 
