@@ -76,7 +76,8 @@ impl Project {
         self.first_host += 20;
         self.up(json!({ "default": { "external": true, "name": self.sandbox.name } }), |name| {
             let mut service = json!({ "networks": { "default": { "ipv4_address": self.ip(name) } } });
-            service["healthcheck"] = json!({ "disable": true });
+            // Each check starts a process in a container, at the servers' expense.
+            service["healthcheck"] = json!({ "interval": "1h" });
             if name.starts_with("node") {
                 // A closed network publishes no ports, so the client comes to the containers themselves.
                 service["command"] =
