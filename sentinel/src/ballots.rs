@@ -58,7 +58,7 @@ pub async fn listen(
 
 /// Returns `Ok` only when nobody wants the ballots any more.
 async fn subscribe(
-    sentinel: &Sentinel,
+    sentinel: &Arc<Sentinel>,
     peer: SentinelId,
     address: &Address,
     inputs: &mpsc::Sender<Input>,
@@ -84,14 +84,16 @@ async fn subscribe(
                 return Err(io::Error::new(io::ErrorKind::PermissionDenied, error));
             }
             if let Some([_, _, Frame::Bulk(text)]) = frame.as_list() {
-                latest = str::from_utf8(text).ok().and_then(decode);
+                latest = String::from_utf8(text.clone()).ok();
             }
         }
-        match latest {
+        let ballot = latest.unwrap_or_default();
+        match decode(&ballot) {
             Some((from, _)) if from != peer => {
                 return Err(io::Error::other("another sentinel listens there"));
             }
             Some((from, down)) => {
+                sentinel.count_monitor_votes(from, &ballot);
                 let Ok(()) = inputs.send(Input::Ballot { from, down }).await else { return Ok(()) };
             }
             None => {}

@@ -9,6 +9,7 @@ use picket_proto::config::{Bool, Choice, Directive, Int, Millis, OptionalText, S
 use picket_proto::{directive, logging, logging_directives, tls, tls_directives};
 
 use crate::machine::Settings;
+use crate::monitor::directives;
 
 #[derive(Clone)]
 pub struct Config {
@@ -25,6 +26,7 @@ pub struct Config {
     pub policy: Policy,
     pub quorum: Option<usize>,
     pub busy_limit: Duration,
+    pub monitor: directives::Settings,
     pub log: logging::Settings,
     pub tls: tls::Settings,
 }
@@ -45,6 +47,7 @@ impl Default for Config {
             policy: Policy::default(),
             quorum: None,
             busy_limit: Settings::DEFAULT_BUSY_LIMIT,
+            monitor: directives::Settings::default(),
             log: logging::Settings::default(),
             tls: tls::Settings::default(),
         }
@@ -52,6 +55,11 @@ impl Default for Config {
 }
 
 impl Config {
+    /// Whether the other sentinels are to be found on the monitored servers.
+    pub fn discovers_sentinels(&self) -> bool {
+        self.sentinels.is_empty() && !self.monitor.masters.is_empty()
+    }
+
     /// Where this sentinel is reached from its own machine.
     pub fn own_address(&self) -> anyhow::Result<Address> {
         let (name, port) = if self.tls.cluster { ("tls-port", self.tls.port) } else { ("port", self.port) };
@@ -123,15 +131,39 @@ const CLUSTER: &[Directive<Config>] = &[
         "Whether to revive a shard that has no in-sync copy left; `auto` does in `async` mode.").startup(),
 ];
 
+#[rustfmt::skip]
+const MONITOR: &[Directive<Config>] = &[
+    Directive::<Config>::file_only("sentinel", |config, words, _| config.monitor.read_line(words),
+        "`monitor NAME HOST PORT QUORUM` watches a standalone master; `OPTION NAME VALUE` tunes it.").secret(),
+    Directive::<Config>::file_only("user", |config, words, _| directives::check_user(words, config.password.is_some()),
+        "Only the `default` user that Redis Sentinel writes into its file.").secret(),
+];
+
+/// What a sentinel.conf may hold that means nothing here.
+const INERT: &[&str] = &[
+    "acllog-max-len",
+    "daemonize",
+    "latency-tracking-info-percentiles",
+    "pidfile",
+    "supervised",
+    "syslog-enabled",
+    "syslog-facility",
+    "syslog-ident",
+    "tcp-backlog",
+    "tcp-keepalive",
+    "timeout",
+];
+
 pub const SCHEMA: Schema<Config> = Schema {
     program: "picket-sentinel",
     about: "Forms a Picket cluster, watches its nodes and replaces failed masters.",
     tables: &[
         ("Server", SERVER),
         ("Cluster", CLUSTER),
+        ("Standalone masters", MONITOR),
         ("Logging", logging_directives!(Config.log)),
         ("TLS", tls_directives!(Config.tls)),
     ],
-    inert: &[],
-    refused: &[],
+    inert: INERT,
+    refused: &[("aclfile", "a sentinel has no ACL users; guard it with 'requirepass'")],
 };

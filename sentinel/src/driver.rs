@@ -17,10 +17,20 @@ use crate::{ballots, lock, probe};
 const INPUT_QUEUE_LENGTH: usize = 4096;
 
 /// One task for each key that is wanted.
-struct Tasks<K>(BTreeMap<K, JoinHandle<()>>);
+pub struct Tasks<K>(BTreeMap<K, JoinHandle<()>>);
+
+impl<K> Default for Tasks<K> {
+    fn default() -> Self {
+        Self(BTreeMap::new())
+    }
+}
 
 impl<K: Ord + Clone> Tasks<K> {
-    fn keep<F: Future<Output = ()> + Send + 'static>(&mut self, wanted: BTreeSet<K>, start: impl Fn(K) -> F) {
+    pub fn keep<F: Future<Output = ()> + Send + 'static>(
+        &mut self,
+        wanted: BTreeSet<K>,
+        start: impl Fn(K) -> F,
+    ) {
         self.0.extract_if(.., |key, _| !wanted.contains(key)).for_each(|(_, task)| task.abort());
         for key in wanted {
             self.0.entry(key.clone()).or_insert_with(|| tokio::spawn(start(key)));
@@ -46,8 +56,8 @@ pub async fn run(sentinel: Arc<Sentinel>) {
         sentinel,
         inputs,
         ping: watch::Sender::new(()),
-        probes: Tasks(BTreeMap::new()),
-        subscriptions: Tasks(BTreeMap::new()),
+        probes: Tasks::default(),
+        subscriptions: Tasks::default(),
         is_leader: false,
         voters: Vec::new(),
     };
@@ -117,7 +127,8 @@ impl Driver {
             match output {
                 Output::Ping => self.ping.send_replace(()),
                 Output::Ballot(down) => {
-                    drop(sentinel.hub.ballot.send_replace(ballots::encode(sentinel.consensus.id, &down)))
+                    let ballot = ballots::encode(sentinel.consensus.id, &down);
+                    sentinel.hub.ballot.send_replace(sentinel.monitor.extend_ballot(ballot));
                 }
                 Output::Event(event) => sentinel.hub.publish(event.channel, event.text),
                 Output::Propose(change) => drop(tokio::spawn(propose(Arc::clone(sentinel), change))),
@@ -126,7 +137,7 @@ impl Driver {
     }
 }
 
-async fn propose(sentinel: Arc<Sentinel>, change: Change) {
+pub async fn propose(sentinel: Arc<Sentinel>, change: Change) {
     let outcome = sentinel.consensus.propose(&change).await;
     tracing::debug!("Proposed {change:?}: {outcome:?}");
 }

@@ -1,7 +1,8 @@
 //! Picket's sentinel: failure detection, failover and placement over Raft.
 //!
 //! [`machine`] makes every decision. The rest connects it to nodes (`probe`), to the other
-//! sentinels (`ballots`, `consensus`) and to callers (`control`, `resp`, `web`).
+//! sentinels (`ballots`, `consensus`) and to callers (`control`, `resp`, `web`). `monitor` does
+//! the same for standalone masters, over the same votes and log.
 
 mod ballots;
 pub mod config;
@@ -10,6 +11,7 @@ mod control;
 mod driver;
 mod hub;
 pub mod machine;
+mod monitor;
 mod probe;
 mod resp;
 mod sentinel;

@@ -15,7 +15,8 @@ use crate::config::Config;
 use crate::consensus::Consensus;
 use crate::hub::Hub;
 use crate::machine::{Machine, Settings};
-use crate::{control, driver, lock, resp, web};
+use crate::monitor::Monitor;
+use crate::{control, driver, lock, monitor, resp, web};
 
 const CERTIFICATE_CHECK_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -25,6 +26,7 @@ pub struct Sentinel {
     pub consensus: Arc<Consensus>,
     /// Stepped by the driver alone.
     pub machine: Mutex<Machine>,
+    pub monitor: Monitor,
     pub hub: Hub,
     pub started: Instant,
 }
@@ -44,8 +46,10 @@ pub async fn serve(config: Config) -> anyhow::Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let address = config.own_address()?;
     let tls = Tls::load(&config.tls)?;
+    // A sentinel.conf has only the password, and that must not leave the control port open.
+    let stand_in = config.password.as_deref().filter(|_| config.discovers_sentinels());
     let security = Security {
-        secret: config.cluster_secret.as_deref().map(Arc::from),
+        secret: config.cluster_secret.as_deref().or(stand_in).map(Arc::from),
         tls: tls.clone().filter(|_| config.tls.cluster),
         protected: config.protected_mode,
     };
@@ -58,7 +62,8 @@ pub async fn serve(config: Config) -> anyhow::Result<()> {
     let control_listeners = transport::bind(&config.bind, address.control_port)?;
 
     std::fs::create_dir_all(&config.dir).with_context(|| format!("cannot create {}", config.dir))?;
-    let group = if config.sentinels.is_empty() { vec![address.clone()] } else { config.sentinels.clone() };
+    let is_alone = config.sentinels.is_empty() && !config.discovers_sentinels();
+    let group = if is_alone { vec![address.clone()] } else { config.sentinels.clone() };
     let consensus = Arc::new(
         Consensus::open(Path::new(&config.dir), group, security.clone(), config.policy.down_after_ms).await?,
     );
@@ -70,6 +75,7 @@ pub async fn serve(config: Config) -> anyhow::Result<()> {
     };
     let sentinel = Arc::new(Sentinel {
         machine: Mutex::new(Machine::new(Duration::ZERO, settings, consensus.topology())),
+        monitor: Monitor::open(&config, tls.clone(), &consensus.topology())?,
         config,
         security: security.clone(),
         consensus: Arc::clone(&consensus),
@@ -81,6 +87,7 @@ pub async fn serve(config: Config) -> anyhow::Result<()> {
     let routes = Routes::new(consensus.service()).add_service(control::service(&sentinel));
     let mut control_server = tokio::spawn(transport::serve(control_listeners, security, routes));
     tokio::spawn(resp::serve(Arc::clone(&sentinel), resp_ports));
+    tokio::spawn(monitor::run(Arc::clone(&sentinel)));
     tokio::spawn(driver::run(sentinel));
     tokio::spawn(refresh_certificates(tls));
     tracing::info!(

@@ -11,6 +11,7 @@ use tokio::time::{sleep, timeout};
 use tonic::{Code, Status};
 
 use super::{Consensus, not_leader, unavailable};
+use crate::lock;
 use crate::machine::votes::SentinelId;
 
 const JOIN_TIMEOUT: Duration = Duration::from_secs(10);
@@ -18,6 +19,7 @@ const UNSETTLED_PAUSE: Duration = Duration::from_millis(100);
 const SETTLED_PAUSE: Duration = Duration::from_secs(2);
 
 const NOT_LISTED: &str = "No address in 'sentinels' leads to this sentinel yet; the list must include it";
+const NOT_DISCOVERED: &str = "Waiting to hear a quorum of sentinels on the monitored servers";
 
 impl Consensus {
     /// Finds out who is at each configured address, and gets this sentinel into their group.
@@ -38,8 +40,13 @@ impl Consensus {
         }
     }
 
+    /// Gives a sentinel that has no `sentinels` directive the list that it has discovered.
+    pub fn configure(&self, sentinels: Vec<Address>) {
+        *lock(&self.configured) = sentinels;
+    }
+
     pub(super) fn configured_names(&self) -> Vec<String> {
-        self.configured.iter().map(Address::to_string).collect::<BTreeSet<_>>().into_iter().collect()
+        lock(&self.configured).iter().map(Address::to_string).collect::<BTreeSet<_>>().into_iter().collect()
     }
 
     fn is_voter(&self) -> bool {
@@ -47,11 +54,15 @@ impl Consensus {
     }
 
     async fn survey(&self) -> Result<(), String> {
-        let answers = join_all(self.configured.iter().map(|address| self.introduction(address))).await;
+        let configured = lock(&self.configured).clone();
+        if configured.is_empty() {
+            return self.is_voter().then_some(()).ok_or_else(|| NOT_DISCOVERED.into());
+        }
+        let answers = join_all(configured.iter().map(|address| self.introduction(address))).await;
         let membership = self.membership();
         let is_fresh = membership.nodes().next().is_none();
         if is_fresh && answers.iter().flatten().all(|peer| peer.members.is_empty()) {
-            return self.found(answers).await;
+            return self.found(&configured, answers).await;
         }
         let address = self.directory.found(self.id).ok_or(NOT_LISTED)?;
         if self.is_leader() {
@@ -66,7 +77,7 @@ impl Consensus {
         // It is new, has moved, or was removed. The leader may be missing from its own list.
         let named = answers.iter().flatten().flat_map(|peer| &peer.members);
         let named = named.filter_map(|member| member.address.parse().ok());
-        let others: BTreeSet<Address> = named.chain(self.configured.iter().cloned()).collect();
+        let others: BTreeSet<Address> = named.chain(configured).collect();
         self.ask_to_join(&others, &address, is_fresh).await
     }
 
@@ -82,12 +93,15 @@ impl Consensus {
 
     /// Founds the group once every sentinel has said that it knows of none. A majority would not
     /// do: the one that is missing could hold the only log of a cluster that exists.
-    async fn found(&self, answers: Vec<Result<Introduction, String>>) -> Result<(), String> {
+    async fn found(
+        &self,
+        configured: &[Address],
+        answers: Vec<Result<Introduction, String>>,
+    ) -> Result<(), String> {
         let peers: Result<Vec<_>, _> = answers.into_iter().collect();
         let peers =
             peers.map_err(|cause| format!("A new cluster needs all its sentinels; waiting for {cause}"))?;
-        let members =
-            peers.iter().zip(&self.configured).map(|(peer, address)| (peer.id, BasicNode::new(address)));
+        let members = peers.iter().zip(configured).map(|(peer, address)| (peer.id, BasicNode::new(address)));
         let members: BTreeMap<SentinelId, BasicNode> = members.collect();
         if !members.contains_key(&self.id) {
             return Err(NOT_LISTED.into());

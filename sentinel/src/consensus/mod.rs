@@ -75,7 +75,8 @@ pub struct Consensus {
     pub id: SentinelId,
     raft: openraft::Raft<Types, State>,
     feed: Feed,
-    configured: Vec<Address>,
+    /// The `sentinels` directive or, without one, those that have been discovered.
+    configured: Mutex<Vec<Address>>,
     directory: Arc<Directory>,
     /// When a leader was last heard, and the index that it had committed.
     heard_leader: Mutex<Option<(Instant, Option<u64>)>>,
@@ -130,7 +131,7 @@ impl Consensus {
             id,
             raft: raft.with_context(|| cannot_use(&log_path))?,
             feed,
-            configured,
+            configured: Mutex::new(configured),
             directory,
             heard_leader: Mutex::default(),
             contact_lifetime: Duration::from_millis(heartbeat_ms * CONTACT_HEARTBEATS),

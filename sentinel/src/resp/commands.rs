@@ -2,16 +2,17 @@
 
 use std::ops::RangeInclusive;
 
-use picket_proto::REDIS_VERSION;
+use picket_proto::hello::{self, Hello};
+use picket_proto::refusals;
 use picket_proto::resp::{Protocol, Reply};
 use subtle::ConstantTimeEq;
 
 use super::subscriptions::Kind;
-use super::{Session, info};
+use super::{Session, info, masters, subcommands};
 use crate::ballots::PEER_USER;
 
 /// An error is the whole text of the reply.
-type Outcome = Result<(), String>;
+pub type Outcome = Result<(), String>;
 
 struct Command {
     name: &'static str,
@@ -40,6 +41,7 @@ const COMMANDS: &[Command] = &[
     },
     Command { name: "quit", arity: 0..=ANY, run: quit },
     Command { name: "role", arity: 0..=0, run: role },
+    Command { name: "sentinel", arity: 1..=ANY, run: subcommands::run },
     Command {
         name: "subscribe",
         arity: 1..=ANY,
@@ -56,8 +58,8 @@ const DENIED: &str = "DENIED This sentinel is in protected mode and has no passw
     machine. Set 'requirepass', or 'protected-mode no' on a network that you trust.";
 
 /// A client's word, fit for matching and for quoting in an error.
-fn lowercase(word: &[u8]) -> String {
-    String::from_utf8_lossy(&word[..word.len().min(128)]).to_ascii_lowercase()
+pub fn lowercase(word: &[u8]) -> String {
+    refusals::excerpt(word).to_ascii_lowercase()
 }
 
 impl Session {
@@ -65,7 +67,7 @@ impl Session {
         let Some((name, args)) = args.split_first() else { return };
         let name = lowercase(name);
         // A web page can make a browser send HTTP here, with commands in the body.
-        if name == "post" || name == "host:" {
+        if refusals::is_http(name.as_bytes()) {
             self.is_closing = true;
         } else if let Err(error) = self.dispatch(&name, args, reply) {
             self.is_closing |= self.is_stranger;
@@ -75,17 +77,16 @@ impl Session {
 
     fn dispatch(&mut self, name: &str, args: &[&[u8]], reply: &mut Reply<'_>) -> Outcome {
         let command = COMMANDS.iter().find(|command| command.name == name);
-        let command = command.ok_or_else(|| format!("ERR unknown command '{name}'"))?;
+        let command =
+            command.ok_or_else(|| refusals::unknown_command(name.as_bytes(), args.iter().copied()))?;
         if !command.arity.contains(&args.len()) {
-            return Err(format!("ERR wrong number of arguments for '{name}' command"));
+            return Err(refusals::arity(name));
         }
         if !self.is_authenticated && !matches!(name, "auth" | "hello" | "quit") {
-            return Err("NOAUTH Authentication required.".into());
+            return Err(refusals::NO_AUTH.into());
         }
         if self.is_only_listening() && !name.ends_with("subscribe") && !matches!(name, "ping" | "quit") {
-            return Err(format!(
-                "ERR Can't execute '{name}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context"
-            ));
+            return Err(refusals::not_while_subscribed(name));
         }
         (command.run)(self, args, reply)
     }
@@ -106,14 +107,6 @@ impl Session {
         (self.is_authenticated, self.is_stranger) = (true, false);
         Ok(())
     }
-
-    fn set_name(&mut self, name: &[u8]) -> Outcome {
-        if !name.iter().all(u8::is_ascii_graphic) {
-            return Err("ERR Client names cannot contain spaces, newlines or special characters.".into());
-        }
-        self.name = name.to_vec();
-        Ok(())
-    }
 }
 
 fn auth(session: &mut Session, args: &[&[u8]], reply: &mut Reply<'_>) -> Outcome {
@@ -131,39 +124,19 @@ fn auth(session: &mut Session, args: &[&[u8]], reply: &mut Reply<'_>) -> Outcome
 }
 
 fn hello(session: &mut Session, args: &[&[u8]], reply: &mut Reply<'_>) -> Outcome {
-    let (protocol, mut options) = match args {
-        [] => (session.protocol, args),
-        [b"2", options @ ..] => (Protocol::Resp2, options),
-        [b"3", options @ ..] => (Protocol::Resp3, options),
-        _ => return Err("NOPROTO unsupported protocol version".into()),
-    };
-    let mut new_name = None;
-    while let Some((option, values)) = options.split_first() {
-        options = match (lowercase(option).as_str(), values) {
-            ("auth", [user, password, rest @ ..]) => session.log_in(user, password).map(|()| rest)?,
-            ("setname", [name, rest @ ..]) => {
-                new_name = Some(name);
-                rest
-            }
-            (option, _) => return Err(format!("ERR Syntax error in HELLO option '{option}'")),
-        };
+    let Hello { protocol, login, name } = Hello::parse(args.iter().copied())?;
+    if let Some((user, password)) = login {
+        session.log_in(user, password)?;
     }
     if !session.is_authenticated {
-        return Err(
-            "NOAUTH HELLO must be called with the client already authenticated, or with the AUTH option"
-                .into(),
-        );
+        return Err(hello::NEEDS_LOGIN.into());
     }
-    new_name.map_or(Ok(()), |name| session.set_name(name))?;
-    session.protocol = protocol;
-    reply.set_protocol(protocol);
-    reply.map(6);
-    reply.field("server").bulk("redis");
-    reply.field("version").bulk(REDIS_VERSION);
-    reply.field("proto").integer(if protocol == Protocol::Resp3 { 3 } else { 2 });
-    reply.field("id").integer(session.id);
-    reply.field("mode").bulk("sentinel");
-    reply.field("modules").array(0);
+    if let Some(name) = name {
+        session.name = name;
+    }
+    session.protocol = protocol.unwrap_or(session.protocol);
+    reply.set_protocol(session.protocol);
+    hello::greet(reply, session.id, "sentinel", "sentinel", None);
     Ok(())
 }
 
@@ -171,7 +144,10 @@ fn client(session: &mut Session, args: &[&[u8]], reply: &mut Reply<'_>) -> Outco
     match (lowercase(args[0]).as_str(), &args[1..]) {
         ("id", []) => reply.integer(session.id),
         ("getname", []) => reply.bulk_or_null(Some(&session.name).filter(|name| !name.is_empty())),
-        ("setname", [name]) => session.set_name(name).map(|()| reply.ok())?,
+        ("setname", [name]) => {
+            session.name = refusals::label(name, "Client names")?;
+            reply.ok();
+        }
         (name, _) => return Err(format!("ERR unknown subcommand or wrong number of arguments for '{name}'")),
     }
     Ok(())
@@ -201,7 +177,7 @@ fn quit(session: &mut Session, _: &[&[u8]], reply: &mut Reply<'_>) -> Outcome {
 fn role(session: &mut Session, _: &[&[u8]], reply: &mut Reply<'_>) -> Outcome {
     reply.array(2);
     reply.bulk("sentinel");
-    reply.bulks(session.sentinel.consensus.topology().shards.keys().map(ToString::to_string));
+    reply.bulks(masters::describe(&session.sentinel, |_| true).iter().map(|group| &group.master.name));
     Ok(())
 }
 

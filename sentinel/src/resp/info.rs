@@ -4,12 +4,12 @@ use std::fmt::Display;
 
 use picket_proto::{REDIS_VERSION, VERSION};
 
-use crate::lock;
+use super::masters;
 use crate::sentinel::Sentinel;
 
 type Section = (&'static str, fn(&Sentinel, &mut Fields));
 
-const SECTIONS: &[Section] = &[("Server", server), ("Raft", raft), ("Sentinel", masters)];
+const SECTIONS: &[Section] = &[("Server", server), ("Raft", raft), ("Sentinel", watched)];
 
 struct Fields(String);
 
@@ -55,24 +55,20 @@ fn raft(sentinel: &Sentinel, fields: &mut Fields) {
     fields.add("topology_version", consensus.topology().version);
 }
 
-fn masters(sentinel: &Sentinel, fields: &mut Fields) {
-    let (topology, sentinels) = (sentinel.consensus.topology(), sentinel.consensus.members().len());
-    let machine = lock(&sentinel.machine);
-    fields.add("sentinel_masters", topology.shards.len());
-    for (index, shard) in topology.shards.values().enumerate() {
-        let Some(master) = topology.nodes.get(&shard.master) else { continue };
-        let is_suspected = machine.observation(master.id).is_some_and(|seen| seen.is_subjectively_down());
-        let status = match (topology.is_served(shard), is_suspected) {
-            (false, _) => "odown",
-            (true, true) => "sdown",
-            (true, false) => "ok",
-        };
-        let (ip, port, replicas) = (&master.announced.ip, master.announced.port, shard.replicas.len());
+fn watched(sentinel: &Sentinel, fields: &mut Fields) {
+    let (groups, sentinels) = (masters::describe(sentinel, |_| true), sentinel.consensus.members().len());
+    fields.add("sentinel_masters", groups.len());
+    // A pause is discounted where it happens, so there is no TILT mode; nor are there scripts.
+    for name in ["sentinel_tilt", "sentinel_running_scripts", "sentinel_scripts_queue_length"] {
+        fields.add(name, 0);
+    }
+    for (index, group) in groups.iter().enumerate() {
+        let (name, address) = (&group.master.name, &group.master.endpoint);
+        let (status, replicas) = (group.status(), group.replicas.len());
         fields.add(
             format_args!("master{index}"),
             format_args!(
-                "name={},status={status},address={ip}:{port},slaves={replicas},sentinels={sentinels}",
-                shard.id
+                "name={name},status={status},address={address},slaves={replicas},sentinels={sentinels}"
             ),
         );
     }

@@ -2,6 +2,8 @@
 
 mod commands;
 mod info;
+mod masters;
+mod subcommands;
 mod subscriptions;
 
 use std::io;
@@ -16,6 +18,7 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio::time::timeout;
 use tokio_stream::wrappers::ReceiverStream;
 
+use self::subcommands::Pending;
 use self::subscriptions::Subscriptions;
 use crate::sentinel::Sentinel;
 
@@ -30,12 +33,14 @@ struct Session {
     sentinel: Arc<Sentinel>,
     id: u64,
     protocol: Protocol,
-    name: Vec<u8>,
+    name: String,
     is_authenticated: bool,
     /// Protected mode keeps it out, unless it proves to be one of the cluster's servers.
     is_stranger: bool,
     is_closing: bool,
     subscriptions: Subscriptions,
+    /// The last command has yet to be answered.
+    pending: Option<Pending>,
 }
 
 pub async fn serve(sentinel: Arc<Sentinel>, ports: Vec<mpsc::Receiver<Connection>>) {
@@ -50,11 +55,12 @@ pub async fn serve(sentinel: Arc<Sentinel>, ports: Vec<mpsc::Receiver<Connection
             sentinel: Arc::clone(&sentinel),
             id,
             protocol: Protocol::Resp2,
-            name: Vec::new(),
+            name: String::new(),
             is_authenticated: config.password.is_none() && !is_stranger,
             is_stranger,
             is_closing: false,
             subscriptions: Subscriptions::default(),
+            pending: None,
         };
         let seat = Arc::clone(&seats).try_acquire_owned();
         tokio::spawn(async move {
@@ -91,6 +97,10 @@ impl Session {
                 && let Some(len) = self.answer_one(&mut parser, &mut input[used..], &mut output)
             {
                 used += len;
+                if let Some(pending) = self.pending.take() {
+                    let answer = pending.commit(&self.sentinel).await;
+                    answer.write(&mut Reply::new(&mut output, self.protocol));
+                }
                 if output.len() >= FLUSH_BYTES {
                     send(&mut connection, &mut output).await?;
                 }

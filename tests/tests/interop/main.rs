@@ -10,5 +10,6 @@ mod monitoring;
 mod package;
 mod peers;
 mod replication;
+mod sentinel;
 mod status_page;
 mod tools;

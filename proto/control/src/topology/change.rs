@@ -2,7 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Blob, Policy, PolicyUpdate, Registration, Section, SlotSet, Succession, Topology};
+use super::{
+    Blob, MonitorChange, Policy, PolicyUpdate, Registration, Section, SlotSet, Succession, Topology,
+};
 use crate::{ClusterId, Epoch, Incarnation, MigrationId, NodeId, ShardId};
 
 /// A proposal may be delivered twice, so each change is either conditional on an epoch or
@@ -143,6 +145,12 @@ pub enum Change {
         clear: bool,
         entries: Vec<(String, Option<Blob>)>,
     },
+
+    /// Concerns a standalone master, and nothing of the cluster.
+    Monitor {
+        name: String,
+        change: MonitorChange,
+    },
 }
 
 /// Why a change was not made.
@@ -218,6 +226,7 @@ impl Topology {
             }
             Change::AbortMigration { id, reason } => self.abort_migration(id, &reason),
             Change::Share { section, clear, entries } => self.shared.update(section, clear, entries),
+            Change::Monitor { name, change } => self.monitors.apply(name, change),
         }?;
         self.version += 1;
         Ok(())

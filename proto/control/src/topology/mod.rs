@@ -6,6 +6,7 @@
 mod change;
 mod mastership;
 mod membership;
+mod monitors;
 mod ownership;
 mod policy;
 mod shared;
@@ -18,6 +19,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 pub use self::change::{Change, Rejection};
+pub use self::monitors::{Endpoint, MonitorChange, Monitored, Monitors, Tuning};
 pub use self::policy::{Policy, PolicyUpdate, ReplicationMode};
 pub use self::shared::{Blob, Section, SharedState};
 pub use self::slots::{SLOT_COUNT, SlotSet};
@@ -40,6 +42,8 @@ pub struct Topology {
     /// Running migrations and the most recently ended ones, oldest first.
     pub migrations: Vec<Migration>,
     pub shared: SharedState,
+    #[serde(default)]
+    pub monitors: Monitors,
     next_shard: u32,
 }
 
