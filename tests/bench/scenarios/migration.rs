@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use picket_proto::slot::key_slot;
-use picket_tests::{Peer, Server, eventually};
+use picket_tests::{Launch, Peer, Server, eventually};
 
 use super::Scenario;
 use crate::load::fill;
@@ -24,7 +24,10 @@ fn run(rig: &Rig) -> Vec<Table> {
     let mut stall = Table::new("Longest wait of a write to a moving slot, in milliseconds", Better::Lower);
     let able = |subject: &Subject| matches!(subject, Subject::Picket | Subject::Peer(Peer::Valkey9));
     for subject in rig.subjects().into_iter().filter(able) {
-        let deployment = subject.cluster(2, 0, |_, node| on_cores(node, Cores::All));
+        // Otherwise a Valkey master that gives up its last slot becomes a replica.
+        let stays_master =
+            |_, node: Launch| on_cores(node.set("cluster-allow-replica-migration", "no"), Cores::All);
+        let deployment = subject.cluster(2, 0, stays_master);
         let [first, second] = &deployment.nodes[..] else { unreachable!("two shards have two nodes") };
         start_move(second, first, SECOND_HALF);
         eventually("one master has all slots", || {
