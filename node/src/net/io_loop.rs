@@ -37,7 +37,7 @@ pub struct IoLoop {
     connections: Vec<Option<Box<Connection>>>,
     readable: VecDeque<usize>,
     news: Vec<(ClientId, Ending)>,
-    large_buffers: Vec<ReadBuffer>,
+    pub large_buffers: Vec<ReadBuffer>,
     pub sent_buffers: Vec<Vec<u8>>,
 }
 

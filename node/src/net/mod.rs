@@ -200,6 +200,7 @@ impl Net {
     /// Lets go of what a burst left behind.
     pub fn release_buffers(&mut self) {
         self.spare_buffers.clear();
+        self.home.large_buffers.clear();
         self.home_batch = None;
     }
 }

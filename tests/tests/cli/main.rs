@@ -1,7 +1,9 @@
 //! The `picket` command, and the HTTP port that operators watch.
 
+mod backup;
 mod failover;
 mod http;
+mod reshaping;
 mod status;
 mod up;
 mod usage;

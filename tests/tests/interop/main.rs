@@ -5,6 +5,7 @@ mod cluster_tool;
 mod differential;
 mod extensions;
 mod files;
+mod import;
 mod job_queues;
 mod monitoring;
 mod package;
