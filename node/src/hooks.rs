@@ -23,6 +23,7 @@ pub const FAMILIES: &[(Group, &[ServerCommand])] = &[
     (Group::Cluster, cluster::ADMIN_COMMANDS),
     (Group::Cluster, cluster::SLOT_COMMANDS),
     (Group::Cluster, cluster::inspect::COMMANDS),
+    (Group::Cluster, cluster::scan::COMMANDS),
     (Group::Cluster, migration::COMMANDS),
     (Group::Cluster, cluster::shared_settings::COMMANDS),
     (Group::Connection, client::commands::COMMANDS),

@@ -7,6 +7,7 @@ pub mod inspect;
 mod link;
 mod relay;
 mod route;
+pub mod scan;
 mod service;
 pub mod settings;
 pub mod shared;

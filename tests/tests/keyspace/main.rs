@@ -1,5 +1,6 @@
 //! Keys, their expiry, and the node's memory.
 
+mod cluster_scan;
 mod eviction;
 mod expiry;
 mod keys;

@@ -104,12 +104,12 @@ pub struct ScanRange {
 
 impl ScanRange {
     /// Answers as `SCAN` with these options. `cursor` encodes where to go on, or that the stretch is done.
-    pub fn scan(
+    pub fn scan<Cursor: ToString>(
         &self,
         db: &mut Db,
         options: Rest<'_>,
         reply: &mut Reply<'_>,
-        cursor: impl FnOnce(Option<(Slot, u32)>) -> u64,
+        cursor: impl FnOnce(Option<(Slot, u32)>) -> Cursor,
     ) -> Result<(), Error> {
         /// Bounds a call that meets only empty buckets.
         const MAX_BUCKETS_PER_KEY: usize = 10;
@@ -134,7 +134,7 @@ impl ScanRange {
             next = (after != 0 && after >> 32 <= u64::from(self.last_slot)).then_some(after);
         }
         reply.array(2);
-        reply.bulk_integer(cursor(next.map(|next| ((next >> 32) as Slot, next as u32))));
+        reply.bulk(cursor(next.map(|next| ((next >> 32) as Slot, next as u32))).to_string());
         reply.bulks(found);
         for key in expired.iter() {
             db.expire_for_read(key);

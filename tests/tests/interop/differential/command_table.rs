@@ -13,6 +13,7 @@ const NOT_OFFERED: &[&str] = &["cluster|flushslot", "cluster|syncslots"];
 const DELIBERATE: &[(&str, &str)] = &[
     ("cluster|", "flags"),
     ("cluster|", "tips"),
+    ("cluster|migrateslots", "arity"),
     ("cluster|replicate", "arity"),
     ("exec", "flags"),
     ("function|kill", "flags"),
