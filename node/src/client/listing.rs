@@ -134,7 +134,7 @@ fn filter<'a>(server: &Server, name: &str, rest: &mut Rest<'a>) -> Result<Test<'
     };
     Ok(match name {
         "id" => {
-            let mut numbers = vec![parse_i64(value).ok_or(Error::SYNTAX)?];
+            let mut numbers = vec![parse_i64(value).unwrap_or(0)];
             while let Some(number) = rest.peek().and_then(parse_i64) {
                 numbers.push(number);
                 rest.next();

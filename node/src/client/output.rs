@@ -74,6 +74,8 @@ pub struct Output {
     listed: bool,
     /// The buffer is with a handler, so a flush from within a busy script must leave it alone.
     lent: bool,
+    /// How much of what was sent meanwhile belongs before the reply.
+    ahead_of_reply: usize,
     over_soft_limit_since: Option<std::time::Instant>,
 }
 
@@ -86,6 +88,12 @@ impl Output {
     #[inline]
     pub(super) fn is_lent(&self) -> bool {
         self.lent
+    }
+
+    /// Has the pushes sent so far, such as for keys evicted to admit a command, precede its reply.
+    #[inline]
+    pub fn put_pushes_first(&mut self) {
+        self.ahead_of_reply = self.buffer.len();
     }
 
     pub fn is_held(&self) -> bool {
@@ -151,7 +159,7 @@ impl Server {
         if buffer.capacity() == 0 {
             buffer = self.net.spare_buffer();
         }
-        let start = buffer.len();
+        let mut start = buffer.len();
         client.output.lent = true;
         let outer = std::mem::take(&mut self.gates.wanted);
         let mut reply = Reply::new(&mut buffer, client.protocol);
@@ -164,6 +172,11 @@ impl Server {
         }
         let output = &mut client.output;
         output.lent = false;
+        if output.ahead_of_reply > 0 {
+            let len = std::mem::take(&mut output.ahead_of_reply).min(output.buffer.len());
+            buffer.splice(start..start, output.buffer.drain(..len));
+            start += len;
+        }
         if offsets != Offsets::default() && buffer.len() > start {
             if output.holds.is_empty() {
                 self.gates.waiting.insert(id);

@@ -111,10 +111,6 @@ pub fn record(
     nanos: u64,
     reply_bytes: usize,
 ) {
-    // A script counts as a whole.
-    if server.dispatch.in_script {
-        return;
-    }
     server
         .record_latency(if row.has(Fast) { "fast-command" } else { "command" }, Duration::from_nanos(nanos));
     for (index, measure) in [nanos / 1000, args.extent() as u64, reply_bytes as u64].into_iter().enumerate() {

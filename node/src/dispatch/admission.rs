@@ -65,7 +65,9 @@ impl Server {
     ) -> Result<Admission, Error> {
         self.clients[id].chain.check()?;
         let call = self.prepare_call(id, table::check(row, args)?, args);
-        if self.admit(&call)? == Admission::Park {
+        let admission = self.admit(&call);
+        self.clients[id].output.put_pushes_first();
+        if admission? == Admission::Park {
             return Ok(Admission::Park);
         }
         if self.clients[id].transaction.is_some() && !call.row.has(Flag::Unqueued) {

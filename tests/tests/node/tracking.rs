@@ -50,3 +50,16 @@ fn a_full_table_invalidates_early() {
     assert_eq!(invalidated(&mut cache).len(), 1);
     assert_eq!(node.info("tracking_total_keys"), "2");
 }
+
+#[test]
+fn a_key_evicted_for_a_command_is_invalidated_before_its_reply() {
+    let node = Launch::node().set("maxmemory-policy", "volatile-random").start();
+    let mut cache = node.client3();
+    let limit = cache.info_number("used_memory") + 1_000_000;
+    cache.pipeline(["CLIENT TRACKING ON", "SET a 1 EX 1000", "GET a"]);
+    cache.ok(format!("CONFIG SET maxmemory {limit}"));
+    cache.check("SETRANGE big 4000000 x", 4_000_001);
+    cache.send("EXISTS a");
+    assert_eq!(invalidated(&mut cache), ["a"]);
+    assert_eq!(cache.read(), 0);
+}
