@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::ensure;
 use picket_control::address::default_control_port;
 use picket_control::topology::{Announced, Registration};
-use picket_control::{Address, Sentinels, Topology, transport};
+use picket_control::{Address, NodeId, Sentinels, Topology, transport};
 use tokio::sync::watch;
 use tokio::time::sleep;
 
@@ -18,7 +18,7 @@ use crate::hooks;
 use crate::net::Handle;
 use crate::server::Server;
 
-/// The file is only a head start for the next run, so a burst of changes is saved once.
+/// Most of the file is only a head start for the next run, so a burst of changes is saved once.
 const SAVE_PAUSE: Duration = Duration::from_millis(500);
 const DETECTION_PAUSE: Duration = Duration::from_millis(500);
 
@@ -80,7 +80,7 @@ pub fn update_registration(server: &mut Server) -> anyhow::Result<()> {
 pub fn spawn(server: &Server, cluster: &Cluster) {
     let (executor, latest) = (server.handle(), &cluster.latest);
     server.runtime.spawn(deliver(latest.clone(), executor.clone()));
-    server.runtime.spawn(save(latest.clone(), Arc::clone(&cluster.identity)));
+    server.runtime.spawn(save(latest.clone(), Arc::clone(&cluster.identity), cluster.id()));
     server.runtime.spawn(register(
         cluster.sentinels.clone(),
         cluster.registration.subscribe(),
@@ -103,13 +103,18 @@ async fn deliver(mut latest: watch::Receiver<Arc<Topology>>, executor: Handle) {
     while latest.changed().await.is_ok() && executor.ask(super::adopt).await.is_some() {}
 }
 
-async fn save(mut latest: watch::Receiver<Arc<Topology>>, identity: Arc<Identity>) {
+async fn save(mut latest: watch::Receiver<Arc<Topology>>, identity: Arc<Identity>, me: NodeId) {
+    let my_shard = |topology: &Topology| topology.shard_of(me).map(|shard| shard.id);
     while latest.changed().await.is_ok() {
         let (identity, topology) = (Arc::clone(&identity), Arc::clone(&latest.borrow_and_update()));
+        let saved_shard = my_shard(&topology);
         if let Ok(Err(error)) = tokio::task::spawn_blocking(move || identity.save(&topology)).await {
             tracing::warn!("Cannot save the topology: {error}");
         }
-        sleep(SAVE_PAUSE).await;
+        // The next run must know whose data it has loaded, so joining a shard is saved at once.
+        let mut watcher = latest.clone();
+        let moved = async { watcher.wait_for(|topology| my_shard(topology) != saved_shard).await.is_ok() };
+        let _ = tokio::time::timeout(SAVE_PAUSE, moved).await;
     }
 }
 

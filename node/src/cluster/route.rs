@@ -169,14 +169,18 @@ fn admit_slowly(server: &mut Server, call: &Call<'_>, is_covered: bool) -> Resul
         return Ok(Admission::Run);
     }
     let mut request = Request::default();
-    match &server.clients[call.client].transaction {
+    let client = &server.clients[call.client];
+    let added = match &client.transaction {
         Some(queued) if call.row.name() == "exec" => {
-            queued
-                .commands
-                .iter()
-                .try_for_each(|(row, args)| request.add(row, args.args(call.args.layout())))?;
+            queued.commands.iter().try_for_each(|(row, args)| request.add(row, args.args(call.args.layout())))
         }
-        _ => request.add(call.row, call.args)?,
+        _ => request.add(call.row, call.args),
+    };
+    // A request that may span slots is not wrong for having come to a former master. It is redirected.
+    let has_moved =
+        |slot| matches!(cluster.routes.of(slot), Route::Replicated | Route::Elsewhere | Route::Down);
+    if !(client.modes.contains(Modes::CROSS_SLOT) && request.slot.is_some_and(has_moved)) {
+        added?;
     }
     let Some(slot) = request.slot else { return Ok(Admission::Run) };
     let route = cluster.routes.of(slot);

@@ -73,8 +73,10 @@ impl Session {
                     clients.retain(|client| ids.contains(&Some(client.id)));
                 }
                 _ => {
-                    return Err("ERR the proxy filters clients by ID, ADDR, NAME, USER, TYPE and SKIPME only"
-                        .to_owned());
+                    return Err(
+                        "ERR the proxy filters clients by ID, ADDR, NAME, USER, TYPE and SKIPME only"
+                            .to_owned(),
+                    );
                 }
             }
         }

@@ -73,13 +73,23 @@ fn a_transaction_fails_as_on_one_server() {
 
 #[test]
 fn one_shard_can_span_slots() {
-    let cluster = Cluster::plan(1, 0).sentinels(1).start();
+    let cluster = Cluster::plan(1, 1).sentinels(1).start();
     let proxy = cluster.proxy().set("allow-cross-slot", "yes").start();
     let mut client = proxy.client();
     client.ok("WATCH a b");
     assert_eq!(client.pipeline(["MULTI", "RPUSH a x", "LMOVE a b LEFT LEFT", "EXEC"])[3][1], "x");
     client.check("BLPOP a b 0", ["b", "x"]);
     cluster.nodes[0].client().fails("RENAME a b", "CROSSSLOT");
+
+    let former_master = &cluster.nodes[cluster.master_of("a")];
+    client.send("BLPOP a b 0");
+    former_master.wait_for_info("blocked_clients", 1);
+    crate::switch_master(&cluster, "a");
+    proxy.client().check("RPUSH b y", 1);
+    assert_eq!(client.read(), ["b", "y"]);
+    let mut link = former_master.client();
+    link.ok(format!("PROXY HELLO {} CROSSSLOT", former_master.call("CLUSTER MYID").text()));
+    link.fails("RENAME a b", "NOTRUN MOVED");
 }
 
 #[test]

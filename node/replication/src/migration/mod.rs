@@ -31,7 +31,10 @@ const PROPOSE_AGAIN_AFTER: Duration = Duration::from_millis(200);
 pub enum Event {
     Tick,
     /// On the source: the target has connected, and whether this node may serve clients at present.
-    Pulled { id: MigrationId, is_serving: bool },
+    Pulled {
+        id: MigrationId,
+        is_serving: bool,
+    },
     /// On the source: the whole copy is in the stream.
     Copied(MigrationId),
     /// On the source: the target has echoed this mark.

@@ -50,8 +50,12 @@ fn blank_stream_details(value: &mut Value) {
 }
 
 /// Valkey does not always print a double with the fewest digits, and then may lay it out differently.
+/// It keeps the sign of a zero in one encoding only, and Picket in none.
 fn shorten_scores(value: &mut Value) {
     let shortest = |text: &str| {
+        if text == "-0" {
+            return Some("0".to_owned());
+        }
         let score = text.parse::<f64>().ok().filter(|_| text.parse::<i64>().is_err())?;
         (text.len() > 16).then(|| format_f64(score).to_string())
     };
