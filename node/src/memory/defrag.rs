@@ -23,6 +23,7 @@ struct Round {
     progress: Defragmenter,
     percent_of_time: u32,
     moved: u64,
+    active_at_start: usize,
 }
 
 impl DefragCycle {
@@ -49,19 +50,32 @@ impl DefragCycle {
         };
         let used_up = run_for(SLICE, || !keyspace.defrag(&mut round.progress, &mut should_move));
         self.time_spent += started.elapsed();
+        let figures = allocator::figures();
         if let Some(spent) = used_up {
+            // Waste may have grown a great deal since the round began.
+            round.percent_of_time =
+                round.percent_of_time.max(percent_of_time(figures, settings).unwrap_or(0));
             self.pace.resume(started + spent, spent, round.percent_of_time);
             self.round = Some(round);
         } else if round.moved == 0 {
             self.pace.due += BACK_OFF;
+        } else if figures.active < round.active_at_start / 20 * 19 {
+            // `ignore_bytes` is what it takes to start. Rounds that pay go on down to the lower threshold.
+            self.round = Round::start_if_needed(&DefragSettings { ignore_bytes: 0, ..*settings });
         }
     }
 }
 
 impl Round {
     fn start_if_needed(settings: &DefragSettings) -> Option<Self> {
-        let percent_of_time = percent_of_time(settings.is_on.then(allocator::figures)?, settings)?;
-        Some(Self { progress: Defragmenter::default(), percent_of_time, moved: 0 })
+        let figures = settings.is_on.then(allocator::figures)?;
+        let percent_of_time = percent_of_time(figures, settings)?;
+        Some(Self {
+            progress: Defragmenter::default(),
+            percent_of_time,
+            moved: 0,
+            active_at_start: figures.active,
+        })
     }
 }
 

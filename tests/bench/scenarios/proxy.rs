@@ -29,7 +29,7 @@ fn run(rig: &Rig) -> Vec<Table> {
     .expect("write the configuration");
     let mut command = Command::new("taskset");
     command.args(["-c", &Cores::Server.list()]).arg(installed("nutcracker")).arg("-c").arg(&config);
-    command.args(["-a", "127.0.0.1", "-s", &port.control().to_string()]);
+    command.args(["-o", "/dev/stderr", "-a", "127.0.0.1", "-s", &port.control().to_string()]);
     let twemproxy = Process::spawn("twemproxy", &mut command);
     wait_until("twemproxy listens", || Client::try_connect(&port.addr()).is_ok());
 

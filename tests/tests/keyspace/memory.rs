@@ -46,7 +46,7 @@ fn memory_usage_follows_the_size_of_a_value() {
 fn defragmenting_packs_what_deletions_left_and_changes_no_data() {
     const KEYS: usize = 40_000;
     let node =
-        debuggable().set("active-defrag-ignore-bytes", "1mb").set("active-defrag-cycle-min", 25).start();
+        debuggable().set("active-defrag-ignore-bytes", "8mb").set("active-defrag-cycle-min", 25).start();
     let mut client = node.client();
     client.ok(format!("DEBUG POPULATE {KEYS} key 400"));
     for_each(&mut client, KEYS / 5, |index| {
