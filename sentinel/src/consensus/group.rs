@@ -16,7 +16,8 @@ use crate::machine::votes::SentinelId;
 
 const JOIN_TIMEOUT: Duration = Duration::from_secs(10);
 const UNSETTLED_PAUSE: Duration = Duration::from_millis(100);
-const SETTLED_PAUSE: Duration = Duration::from_secs(2);
+const SETTLED_STEP: Duration = Duration::from_millis(500);
+const SETTLED_STEPS: u32 = 6;
 
 const NOT_LISTED: &str = "No address in 'sentinels' leads to this sentinel yet; the list must include it";
 const NOT_DISCOVERED: &str = "Waiting to hear a quorum of sentinels on the monitored servers";
@@ -31,11 +32,10 @@ impl Consensus {
                 tracing::info!("{complaint}");
             }
             last_complaint = complaint;
-            // In short steps, so that losing the leader ends the wait.
-            let mut waited = Duration::ZERO;
-            while waited.is_zero() || (waited < SETTLED_PAUSE && self.is_voter() && self.is_in_touch()) {
-                sleep(UNSETTLED_PAUSE).await;
-                waited += UNSETTLED_PAUSE;
+            sleep(UNSETTLED_PAUSE).await;
+            // In steps, so that losing the leader ends the wait.
+            for _ in (0..SETTLED_STEPS).take_while(|_| self.is_voter() && self.is_in_touch()) {
+                sleep(SETTLED_STEP).await;
             }
         }
     }
@@ -176,8 +176,14 @@ impl Consensus {
         }
         let staying: Vec<_> =
             members.iter().filter(|other| other.is_voter && other.id != member.id).collect();
+        // They are asked now: one that answered the last heartbeat may have died since, and the change cannot be undone.
+        let answers = join_all(staying.iter().map(|other| self.introduction(&other.address))).await;
+        let present = staying
+            .iter()
+            .zip(answers)
+            .filter(|(other, peer)| peer.as_ref().is_ok_and(|peer| peer.id == other.id));
         let responsive = self.responsive();
-        if staying.iter().filter(|other| responsive.contains(&other.id)).count() <= staying.len() / 2 {
+        if present.filter(|(other, _)| responsive.contains(&other.id)).count() <= staying.len() / 2 {
             return Ok(Err(Rejection::Invalid("the sentinels that would be left have no quorum".into())));
         }
         self.change_members(ChangeMembers::RemoveVoters(gone)).await.map(Ok)

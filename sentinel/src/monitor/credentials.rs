@@ -61,10 +61,20 @@ impl Keyring {
     }
 
     pub fn set(&self, name: &str, given: Credentials) -> io::Result<()> {
+        let configured = self.configured.get(name).cloned().unwrap_or_default();
+        self.edit(|masters| drop(masters.insert(name.to_owned(), Override { configured, given })))
+    }
+
+    /// Another server that is later monitored under this name must not be sent the password.
+    pub fn forget(&self, name: &str) -> io::Result<()> {
+        let is_kept = lock(&self.overrides).contains_key(name);
+        if is_kept { self.edit(|masters| drop(masters.remove(name))) } else { Ok(()) }
+    }
+
+    fn edit(&self, change: impl FnOnce(&mut BTreeMap<String, Override>)) -> io::Result<()> {
         let mut overrides = lock(&self.overrides);
         let mut contents = Contents { version: VERSION, masters: overrides.clone() };
-        let configured = self.configured.get(name).cloned().unwrap_or_default();
-        contents.masters.insert(name.to_owned(), Override { configured, given });
+        change(&mut contents.masters);
         files::replace(&self.path, &serde_json::to_vec(&contents)?)?;
         *overrides = contents.masters;
         Ok(())

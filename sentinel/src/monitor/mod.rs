@@ -55,6 +55,14 @@ impl Monitor {
         })
     }
 
+    fn forget_removed(&self, before: &Topology, now: &Topology) {
+        for name in before.monitors.masters.keys().filter(|name| !now.monitors.masters.contains_key(*name)) {
+            if let Err(error) = self.keyring.forget(name) {
+                tracing::warn!("Cannot delete the login of {name}: {error}");
+            }
+        }
+    }
+
     /// Adds the votes against monitored masters to a ballot, each as `name@host:port`.
     pub fn extend_ballot(&self, ballot: String) -> String {
         lock(&self.machine).ballot().fold(ballot, |ballot, subject| ballot + " " + &subject)
@@ -87,6 +95,7 @@ impl Sentinel {
 
 pub async fn run(sentinel: Arc<Sentinel>) {
     let (mut log, mut links) = (sentinel.consensus.watch_topology(), Tasks::default());
+    let mut before = Arc::clone(&log.borrow());
     log.mark_changed();
     loop {
         let is_idle = lock(&sentinel.monitor.machine).is_idle();
@@ -94,6 +103,8 @@ pub async fn run(sentinel: Arc<Sentinel>) {
             biased;
             Ok(()) = log.changed() => {
                 let topology = Arc::clone(&log.borrow_and_update());
+                sentinel.monitor.forget_removed(&before, &topology);
+                before = Arc::clone(&topology);
                 sentinel.step_monitor(Input::Log(&topology.monitors));
                 links.keep(servers(&sentinel.config, &topology), |(name, server)| {
                     Link { sentinel: Arc::clone(&sentinel), name, server }.run()

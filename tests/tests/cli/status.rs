@@ -16,7 +16,7 @@ fn wait_for_status(cluster: &Cluster, condition: impl Fn(&Value) -> bool) -> Val
 #[test]
 fn status_follows_the_cluster_from_healthy_to_unavailable() {
     let mut cluster = Cluster::start(2, 1);
-    let (master, replica) = (cluster.master_of("b"), cluster.replicas_of("b")[0]);
+    let (master, replica) = (cluster.master_of("b"), cluster.replica_of("b"));
     cluster.nodes[master].client().ok("SET b 1");
 
     let status = wait_for_status(&cluster, |status| {
@@ -72,11 +72,11 @@ fn a_guarded_cluster_takes_its_secret_and_certificates() {
 fn removing_a_dead_sentinel_makes_the_cluster_healthy_again() {
     let mut cluster = Cluster::start(1, 0);
     cluster.sentinels[2].kill();
-    wait_for_status(&cluster, |status| status["state"] == "degraded");
 
     let remove =
         |index: usize| picket(&cluster, &format!("sentinel remove {}", cluster.sentinels[index].addr()));
     assert!(remove(0).failure(4).contains("no quorum"));
+    wait_for_status(&cluster, |status| status["state"] == "degraded");
     remove(2).success();
     wait_for_status(&cluster, |status| status["state"] == "healthy" && status["sentinels"][2].is_null());
 }

@@ -95,8 +95,11 @@ fn masters_are_added_tuned_switched_and_removed_by_command() {
         client.check("SENTINEL RESET m*", 1);
         client.call("SENTINEL REPLICAS main").items().is_empty()
     });
+    let logins = || std::fs::read_to_string(sentinel.dir().join("sentinel.credentials")).unwrap();
+    assert!(logins().contains("secret"));
     client.ok("SENTINEL REMOVE main");
     client.wait_for(ADDRESS, NIL);
+    wait_until("its password is deleted", || !logins().contains("secret"));
 }
 
 #[test]
