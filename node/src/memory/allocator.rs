@@ -55,11 +55,17 @@ fn count(change: usize) {
     }
 }
 
-/// What jemalloc rounds a size up to: four classes for each doubling, at least 8 bytes apart.
+/// How far apart the small size classes are. `cargo install` does not read the setting in `.cargo/config.toml`.
+const QUANTUM: usize = match option_env!("JEMALLOC_SYS_WITH_LG_QUANTUM") {
+    Some(log) => 1 << (log.as_bytes()[0] - b'0'),
+    None => 16,
+};
+
+/// What jemalloc rounds a size up to: 8, or one of four classes for each doubling, at least [`QUANTUM`] apart.
 #[inline]
 fn size_class(size: usize) -> usize {
     let last_byte = size.saturating_sub(1);
-    let spacing = 1 << ((last_byte | 32).ilog2() - 2);
+    let spacing = if last_byte < 8 { 8 } else { 1 << ((last_byte | (4 * QUANTUM)).ilog2() - 2) };
     (last_byte | (spacing - 1)) + 1
 }
 

@@ -10,6 +10,8 @@ use picket_keyspace::{Garbage, Keyspace};
 use super::allocator;
 use crate::server::spawn_background;
 
+const NICENESS: i32 = 5;
+
 #[derive(Default)]
 pub struct Backlog {
     pub objects: AtomicUsize,
@@ -23,6 +25,8 @@ pub fn start(keyspace: &mut Keyspace, backlog: &Arc<Backlog>) -> io::Result<()> 
     let (sender, receiver) = mpsc::channel::<Garbage>();
     let (incoming, outgoing) = (Arc::clone(backlog), Arc::clone(backlog));
     spawn_background("lazyfree", move || {
+        // Where it shares the executor's core, commands come first. On Linux this acts on one thread.
+        let _ = rustix::process::nice(NICENESS);
         for garbage in receiver {
             let (objects, bytes) = (garbage.objects(), garbage.bytes());
             drop(garbage);

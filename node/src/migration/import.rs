@@ -101,7 +101,7 @@ pub fn advance(server: &mut Server) {
     };
     let offset = replication::offset(server);
     let has_room =
-        offset.saturating_sub(committed).max(server.persistence.buffer_bytes() as u64) < MAX_UNSECURED_BYTES;
+        offset.saturating_sub(committed).max(server.persistence.unlogged_bytes()) < MAX_UNSECURED_BYTES;
     for id in
         server.migrations.imports.keys().copied().filter(|id| is_receiving(server, *id)).collect::<Vec<_>>()
     {

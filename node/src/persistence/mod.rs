@@ -55,9 +55,16 @@ impl Persistence {
         self.loading.is_intact
     }
 
-    /// The writes that wait in memory for the disk.
+    /// The writes that wait in memory for the append-only file.
+    pub fn unlogged_bytes(&self) -> u64 {
+        self.aof.unwritten()
+    }
+
+    /// The writes, and the parts of snapshots, that wait in memory for the disk or a replica.
     pub fn buffer_bytes(&self) -> usize {
-        self.aof.unwritten() as usize
+        let exports: u64 = self.exports.iter().map(snapshot::Job::buffer_bytes).sum();
+        (self.aof.unwritten() + self.aof.rewrite_buffer_bytes() + self.saves.buffer_bytes() + exports)
+            as usize
     }
 
     /// Whether the effects of commands are needed, for the AOF.
@@ -171,7 +178,7 @@ pub fn info(server: &Server, info: &mut Info) {
 }
 
 pub fn info_memory(server: &Server, info: &mut Info) {
-    info.field("mem_aof_buffer", server.persistence.buffer_bytes());
+    info.field("mem_aof_buffer", server.persistence.unlogged_bytes());
 }
 
 pub fn info_stats(server: &Server, info: &mut Info) {

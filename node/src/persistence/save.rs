@@ -41,6 +41,10 @@ impl Saves {
     pub fn is_running(&self) -> bool {
         self.running.is_some()
     }
+
+    pub fn buffer_bytes(&self) -> u64 {
+        self.running.as_ref().map_or(0, |running| running.job.buffer_bytes())
+    }
 }
 
 /// The data was just read from disk.

@@ -96,6 +96,10 @@ impl Increment {
 }
 
 impl Aof {
+    pub fn rewrite_buffer_bytes(&self) -> u64 {
+        self.rewrites.buffer_bytes()
+    }
+
     pub fn is_on(&self) -> bool {
         self.is_on
     }

@@ -49,6 +49,10 @@ pub struct Rewrites {
 }
 
 impl Rewrites {
+    pub fn buffer_bytes(&self) -> u64 {
+        if let Phase::Snapshotting(job) = &self.phase { job.buffer_bytes() } else { 0 }
+    }
+
     pub fn is_active(&self) -> bool {
         !matches!(self.phase, Phase::Idle)
     }

@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
+use super::spool;
 use crate::net::Handle;
 
 /// The walk pauses while this much waits.
@@ -54,6 +55,11 @@ impl Backlog {
 
     pub fn queued_bytes(&self) -> u64 {
         self.queued_bytes.load(SeqCst)
+    }
+
+    /// What waits and has not gone to disk.
+    pub fn memory_bytes(&self) -> u64 {
+        self.queued_bytes() + self.spooled_bytes.load(SeqCst).min(spool::MEMORY_BYTES as u64)
     }
 
     fn bytes(&self) -> u64 {

@@ -94,6 +94,10 @@ impl<T: Send + 'static> Job<T> {
         Ok(Self { walk: Some(walk), backlog, messages, outcome })
     }
 
+    pub fn buffer_bytes(&self) -> u64 {
+        self.backlog.memory_bytes()
+    }
+
     pub fn advance(&mut self, keyspace: &mut Keyspace) -> Progress<T> {
         let outcome = match self.outcome.try_recv() {
             Ok(outcome) => outcome,

@@ -6,7 +6,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
-const MEMORY_BYTES: usize = 4 << 20;
+pub const MEMORY_BYTES: usize = 4 << 20;
 const READ_BYTES: u64 = 256 << 10;
 
 pub struct Spool {
