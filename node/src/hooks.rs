@@ -125,6 +125,7 @@ pub fn before_flush(server: &mut Server) {
 pub fn after_flush(server: &mut Server) {
     persistence::after_flush(server);
     migration::after_flush(server);
+    cluster::pulse::publish(server);
 }
 
 /// The flags of this call, for commands such as `EVAL` whose row cannot know them.

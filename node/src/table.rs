@@ -43,8 +43,37 @@ pub struct Row {
 pub struct Table {
     rows: Vec<&'static Row>,
     /// Under the names that clients must use.
-    visible: HashMap<Box<[u8]>, &'static Row>,
-    original: HashMap<Box<[u8]>, &'static Row>,
+    visible: Names,
+    original: Names,
+}
+
+/// Rows by name, in any letter case.
+struct Names {
+    all: HashMap<Box<[u8]>, &'static Row>,
+    /// Those whose name fits a number, which is quicker to hash and compare.
+    short: HashMap<u128, &'static Row>,
+}
+
+impl Names {
+    fn new(all: HashMap<Box<[u8]>, &'static Row>) -> Self {
+        Self { short: all.iter().filter_map(|(name, row)| Some((Self::pack(name)?, *row))).collect(), all }
+    }
+
+    /// The length leads, so that a name with a zero byte in front is another name.
+    #[inline]
+    fn pack(name: &[u8]) -> Option<u128> {
+        let push = |packed: u128, byte: &u8| packed << 8 | u128::from(byte.to_ascii_lowercase());
+        (name.len() < size_of::<u128>()).then(|| name.iter().fold(name.len() as u128, push))
+    }
+
+    #[inline]
+    fn get(&self, name: &[u8]) -> Option<&'static Row> {
+        match Self::pack(name) {
+            Some(packed) => self.short.get(&packed).copied(),
+            None if name.len() <= MAX_NAME_BYTES => self.all.get(&*name.to_ascii_lowercase()).copied(),
+            None => None,
+        }
+    }
 }
 
 impl Row {
@@ -130,7 +159,7 @@ impl Table {
             original.insert(name.as_bytes().into(), add(spec, run, group, subcommands));
         }
         let visible = renamed(original.clone(), renames)?;
-        Ok(Self { rows, visible, original })
+        Ok(Self { rows, visible: Names::new(visible), original: Names::new(original) })
     }
 
     /// Every command and subcommand.
@@ -140,7 +169,7 @@ impl Table {
 
     /// The commands that clients can call, without their subcommands, in order of name.
     pub fn commands(&self) -> Vec<&'static Row> {
-        let mut rows: Vec<&'static Row> = self.visible.values().copied().collect();
+        let mut rows: Vec<&'static Row> = self.visible.all.values().copied().collect();
         rows.sort_by_key(|row| row.name());
         rows
     }
@@ -148,19 +177,19 @@ impl Table {
     /// The row for a client's request. An unknown subcommand gives its container.
     #[inline]
     pub fn find(&self, args: Args<'_>) -> Option<&'static Row> {
-        descend(lookup(&self.visible, args.get(0)?)?, args)
+        descend(self.visible.get(args.get(0)?)?, args)
     }
 
     /// The same without `rename-command`, for what a master or a file says.
     #[inline]
     pub fn find_original(&self, args: Args<'_>) -> Option<&'static Row> {
-        descend(lookup(&self.original, args.get(0)?)?, args)
+        descend(self.original.get(args.get(0)?)?, args)
     }
 
     /// The row called `get` or `config|get`.
     pub fn named(&self, name: &[u8]) -> Option<&'static Row> {
         let mut parts = name.splitn(2, |&byte| byte == b'|');
-        let row = lookup(&self.original, parts.next()?)?;
+        let row = self.original.get(parts.next()?)?;
         parts.next().map_or(Some(row), |subcommand| row.subcommand(subcommand))
     }
 }
@@ -198,14 +227,6 @@ fn descend(row: &'static Row, args: Args<'_>) -> Option<&'static Row> {
     }
 }
 
-#[inline]
-fn lookup(rows: &HashMap<Box<[u8]>, &'static Row>, name: &[u8]) -> Option<&'static Row> {
-    let mut buffer = [0; MAX_NAME_BYTES];
-    let lower = buffer.get_mut(..name.len())?;
-    lower.iter_mut().zip(name).for_each(|(lower, byte)| *lower = byte.to_ascii_lowercase());
-    rows.get(&*lower).copied()
-}
-
 fn renamed(
     mut rows: HashMap<Box<[u8]>, &'static Row>,
     renames: &[(String, String)],
@@ -237,6 +258,15 @@ pub const RENAME_COMMAND: Directive<Config> = Directive::<Config>::file_only(
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_name_of_any_length_matches_in_any_case_and_only_whole() {
+        let table = Table::build(&[]).unwrap();
+        for row in table.rows() {
+            assert_eq!(table.named(row.name().to_uppercase().as_bytes()).map(|found| found.id), Some(row.id));
+        }
+        assert!(["\0get", "get\0", "\x03get", ""].iter().all(|name| table.named(name.as_bytes()).is_none()));
+    }
 
     #[test]
     fn every_row_is_unique_and_described() {

@@ -5,7 +5,9 @@ use std::time::Duration;
 use picket_control::address::AddressList;
 use picket_control::{Address, http_port_directive};
 use picket_proto::config::{Bool, Directive, Int, Millis, OptionalText, Schema, Size, Words};
-use picket_proto::{directive, logging, logging_directives, tls, tls_directives};
+use picket_proto::{
+    coalescing, coalescing_directive, directive, logging, logging_directives, tls, tls_directives,
+};
 
 pub struct Config {
     pub bind: Vec<String>,
@@ -13,6 +15,7 @@ pub struct Config {
     pub http_port: u16,
     pub protected_mode: bool,
     pub threads: usize,
+    pub coalescing_micros: u64,
     pub sentinels: Vec<Address>,
     pub cluster_secret: Option<String>,
     pub failover_timeout: Duration,
@@ -35,6 +38,7 @@ impl Default for Config {
             http_port: 0,
             protected_mode: true,
             threads: 0,
+            coalescing_micros: coalescing::PERIOD_MICROS,
             sentinels: Vec::new(),
             cluster_secret: None,
             failover_timeout: Duration::from_secs(10),
@@ -75,6 +79,7 @@ const NETWORK: &[Directive<Config>] = &[
         Int(0, 256),
         "Threads that serve clients; 0 for one a core, up to 8."
     ),
+    coalescing_directive!(Config.coalescing_micros),
 ];
 
 const CLUSTER: &[Directive<Config>] = &[

@@ -1,5 +1,6 @@
 //! `picket-proxy`: the whole cluster behind one ordinary Redis port.
 
+mod coalescing;
 mod config;
 mod group_by;
 mod merge;

@@ -16,7 +16,7 @@ use crate::routes::Routes;
 use crate::scripts::Scripts;
 use crate::table::Table;
 use crate::upstream::{Dialer, Pool};
-use crate::{monitoring, session};
+use crate::{coalescing, monitoring, session};
 
 const UPKEEP_EVERY: Duration = Duration::from_secs(1);
 
@@ -55,6 +55,8 @@ pub fn run(mut config: Config) -> anyhow::Result<()> {
         runtime = tokio::runtime::Builder::new_multi_thread();
         runtime.worker_threads(config.threads);
     }
+    let period = Duration::from_micros(config.coalescing_micros);
+    runtime.on_thread_park(move || coalescing::let_requests_gather(period));
     runtime.enable_all().build()?.block_on(serve(config))
 }
 

@@ -216,6 +216,12 @@ impl Cluster {
         self.shard_of(key).replicas
     }
 
+    /// One of them. It waits, since nodes hear of a new replica a moment after the sentinels.
+    #[track_caller]
+    pub fn replica_of(&self, key: &str) -> usize {
+        eventually("the shard has a replica", || self.replicas_of(key).first().copied().ok_or("it has none"))
+    }
+
     /// Runs a command on the master that serves `key`.
     #[track_caller]
     pub fn call(&self, key: &str, command: impl ToCommand) -> Value {

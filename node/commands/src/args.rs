@@ -61,7 +61,7 @@ impl<'a> Args<'a> {
         self.spans.get(index).map(|span| span.of(self.bytes))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn key(&self, index: usize) -> Key<'a> {
         if index == self.hashed.index as usize {
             Key::from_parts(self.at(index), self.hashed.slot, self.hashed.hash)

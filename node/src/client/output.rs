@@ -15,6 +15,9 @@ use crate::server::Server;
 /// Below this much output that may be unsent, no limit is looked at.
 const UNCHECKED_BYTES: u64 = 16 << 10;
 
+/// This much output goes at once, while it is in the cache, and not with the rest of the turn's.
+const EARLY_FLUSH_BYTES: usize = 64 << 10;
+
 /// A client with this much unsent runs no more commands until it has read it.
 const THROTTLE_BYTES: usize = 16 << 20;
 
@@ -226,10 +229,11 @@ impl Server {
 
     /// Has `hooks::client_drained` called once everything sent so far has been written to the socket.
     pub fn report_drained(&mut self, id: ClientId) {
-        self.flush_client(id);
+        self.hand_over_output(id);
         if self.clients.get(id).is_some_and(|client| client.socket.is_some()) {
             self.net.order(id, Order::ReportDrained);
         }
+        self.net.deliver();
     }
 
     /// Lets go the replies that waited for `gate` to reach `offset`.
@@ -281,7 +285,7 @@ impl Server {
         for id in writing.drain(..) {
             if let Some(client) = self.clients.even_closing(id) {
                 client.output.listed = false;
-                self.flush_client(id);
+                self.hand_over_output(id);
             }
         }
         self.clients.writing = writing;
@@ -290,6 +294,22 @@ impl Server {
 
     /// Sends one client's output ahead of the others'.
     pub fn flush_client(&mut self, id: ClientId) {
+        self.hand_over_output(id);
+        self.net.deliver();
+    }
+
+    #[inline]
+    pub fn flush_if_large(&mut self, id: ClientId) {
+        if self
+            .clients
+            .get(id)
+            .is_some_and(|client| client.output.buffer.len() >= EARLY_FLUSH_BYTES && !client.output.is_held())
+        {
+            self.flush_client(id);
+        }
+    }
+
+    fn hand_over_output(&mut self, id: ClientId) {
         let Some(client) = self.clients.even_closing(id) else { return };
         if client.socket.is_none() || client.output.lent {
             return;

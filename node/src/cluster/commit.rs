@@ -6,7 +6,7 @@ use std::time::Duration;
 use picket_commands::Error;
 use picket_control::api::node_client::NodeClient;
 use picket_control::transport::{self, Link, Security};
-use picket_control::{Address, Change, NodeId, Sentinels, Topology, client};
+use picket_control::{Address, Change, NodeId, Rejection, Sentinels, Topology, client};
 use tokio::sync::watch;
 use tokio::time::timeout;
 
@@ -26,10 +26,28 @@ pub struct Errand {
     latest: watch::Receiver<Arc<Topology>>,
 }
 
-fn refusal(error: client::Error) -> Error {
-    match error {
-        client::Error::Rejected(rejection) => format!("ERR {rejection}").into(),
-        client::Error::Unavailable(_) => format!("ERR {error}; the change may yet take effect").into(),
+pub enum Failure {
+    Rejected(Rejection),
+    Other(Error),
+}
+
+impl From<client::Error> for Failure {
+    fn from(error: client::Error) -> Self {
+        match error {
+            client::Error::Rejected(rejection) => Self::Rejected(rejection),
+            client::Error::Unavailable(_) => {
+                Self::Other(format!("ERR {error}; the change may yet take effect").into())
+            }
+        }
+    }
+}
+
+impl From<Failure> for Error {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::Rejected(rejection) => format!("ERR {rejection}").into(),
+            Failure::Other(error) => error,
+        }
     }
 }
 
@@ -50,15 +68,20 @@ impl Errand {
 
     /// Commits a change, and waits until this node has the topology that results.
     pub async fn commit(&mut self, change: &Change) -> Result<(), Error> {
-        self.wait_for_node(self.me).await?;
-        let version = self.sentinels.propose(change, PATIENCE).await.map_err(refusal)?;
+        Ok(self.propose(change).await?)
+    }
+
+    /// Like [`commit`](Self::commit), for a caller that tells rejections apart.
+    pub async fn propose(&mut self, change: &Change) -> Result<(), Failure> {
+        self.wait_for_node(self.me).await.map_err(Failure::Other)?;
+        let version = self.sentinels.propose(change, PATIENCE).await?;
         let has_arrived = self.wait_for(|topology| topology.version >= version).await;
         has_arrived
             .then_some(())
-            .ok_or(Error::new("ERR the change was made, but has not reached this node yet"))
+            .ok_or(Failure::Other(Error::new("ERR the change was made, but has not reached this node yet")))
     }
 
-    async fn wait_for(&mut self, condition: impl Fn(&Topology) -> bool) -> bool {
+    pub async fn wait_for(&mut self, condition: impl Fn(&Topology) -> bool) -> bool {
         timeout(PATIENCE, self.latest.wait_for(|topology| condition(topology)))
             .await
             .is_ok_and(|seen| seen.is_ok())

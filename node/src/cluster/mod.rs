@@ -5,6 +5,7 @@ pub mod commit;
 mod identity;
 pub mod inspect;
 mod link;
+pub mod pulse;
 mod relay;
 mod route;
 pub mod scan;
@@ -55,6 +56,7 @@ pub struct Cluster {
     topology: Arc<Topology>,
     latest: watch::Receiver<Arc<Topology>>,
     routes: route::Routes,
+    pulse: pulse::Pulse,
     relay: relay::Relay,
     /// It has left a shard, and still holds that shard's data.
     holds_stale_data: bool,
@@ -140,6 +142,7 @@ pub fn start(server: &mut Server) -> anyhow::Result<()> {
     let _context = runtime.enter();
     let sentinels = Sentinels::new(&config.cluster.sentinels, &security);
     server.cluster = Some(Cluster {
+        pulse: pulse::Pulse::new(identity.incarnation),
         identity: Arc::new(identity),
         routes: route::Routes::new(&View::new(&topology, &me, config.cluster.endpoint), Role::Unregistered),
         me,

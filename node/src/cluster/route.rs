@@ -157,7 +157,8 @@ pub fn admit(server: &mut Server, call: &Call<'_>) -> Result<Admission, Error> {
     let Some(Cluster { routes, .. }) = &server.cluster else { return Ok(Admission::Run) };
     let is_covered = routes.is_complete || !server.config.cluster.require_full_coverage;
     let only_key = call.row.first_key().filter(|index| call.row.single_key && *index < call.args.len());
-    if is_covered && only_key.is_some_and(|index| routes.of(call.args.key(index).slot()) == Route::Mine) {
+    let is_mine = |index| routes.is_sole_owner || routes.of(call.args.key(index).slot()) == Route::Mine;
+    if is_covered && only_key.is_some_and(is_mine) {
         return Ok(Admission::Run);
     }
     admit_slowly(server, call, is_covered)

@@ -3,13 +3,13 @@
 use picket_commands::Flag::*;
 use picket_commands::{Args, Error, Reply, excerpt};
 use picket_control::api::SlotQuery;
-use picket_control::topology::{SLOT_COUNT, SlotSet};
-use picket_control::{Change, NodeId, transport};
+use picket_control::topology::{SLOT_COUNT, Shard, SlotSet};
+use picket_control::{Change, NodeId, Rejection, Topology, transport};
 use picket_proto::slot::Slot;
 use tokio::time::timeout;
 
 use super::admin::{CHANGE, followed};
-use super::commit::{self, Errand, PATIENCE, commit};
+use super::commit::{self, Errand, Failure, PATIENCE, commit};
 use super::inspect::named_node;
 use super::service::addressee;
 use super::{enabled, view};
@@ -142,13 +142,9 @@ fn set_slot(server: &mut Server, id: ClientId, args: Args<'_>, reply: &mut Reply
         5 if args.is(3, "migrating") => Change::SetMigrating { slot, node, target: other()? },
         5 if args.is(3, "importing") => Change::SetImporting { slot, node, source: other()? },
         5 if args.is(3, "node") => {
-            let (node, topology) = (other()?, &cluster.topology);
-            let is_open = topology
-                .shards
-                .values()
-                .any(|shard| shard.migrating.contains_key(&slot) || shard.importing.contains_key(&slot));
+            let node = other()?;
             // Tools send this to every master, and the first one has done it for all.
-            if topology.owner(slot).is_some_and(|owner| owner.master == node) && !is_open {
+            if is_assigned(&cluster.topology, slot, node) {
                 reply.ok();
                 return Ok(());
             }
@@ -163,10 +159,39 @@ fn set_slot(server: &mut Server, id: ClientId, args: Args<'_>, reply: &mut Reply
     commit(server, id, change)
 }
 
+fn is_assigned(topology: &Topology, slot: Slot, node: NodeId) -> bool {
+    let is_open = |shard: &Shard| shard.migrating.contains_key(&slot) || shard.importing.contains_key(&slot);
+    topology.owner(slot).is_some_and(|owner| owner.master == node) && !topology.shards.values().any(is_open)
+}
+
+/// Tries again for as long as a refusal comes of a newer topology, which another node may have caused.
+async fn assign_slot(mut errand: Errand, slot: Slot, node: NodeId) -> Result<(), Error> {
+    const ATTEMPTS: usize = 5;
+    let mut outcome = Ok(());
+    for _ in 0..ATTEMPTS {
+        let topology = errand.topology();
+        if is_assigned(&topology, slot, node) {
+            return Ok(());
+        }
+        check_strands_no_keys(&errand, &topology, slot, node).await?;
+        let seen = topology.version;
+        outcome = errand.propose(&Change::AssignSlot { slot, node, seen }).await;
+        if !matches!(outcome, Err(Failure::Rejected(Rejection::StaleEpoch(_)))) {
+            break;
+        }
+        errand.wait_for(|topology| topology.version > seen).await;
+    }
+    Ok(outcome?)
+}
+
 /// The change holds for all nodes at once, so whoever owns or imports the slot is asked first
 /// whether it would strand keys.
-async fn assign_slot(mut errand: Errand, slot: Slot, node: NodeId) -> Result<(), Error> {
-    let topology = errand.topology();
+async fn check_strands_no_keys(
+    errand: &Errand,
+    topology: &Topology,
+    slot: Slot,
+    node: NodeId,
+) -> Result<(), Error> {
     let holders = topology
         .shards
         .values()
@@ -176,7 +201,7 @@ async fn assign_slot(mut errand: Errand, slot: Slot, node: NodeId) -> Result<(),
         .filter_map(|shard| topology.nodes.get(&shard.master))
         .collect();
     for holder in holders {
-        let query = SlotQuery { to: Some(addressee(&topology, holder.id)), slot: slot.into() };
+        let query = SlotQuery { to: Some(addressee(topology, holder.id)), slot: slot.into() };
         let problem = match timeout(PATIENCE, errand.dial(&holder.address).count_keys(query)).await {
             Ok(Ok(count)) if count.get_ref().keys == 0 => continue,
             Ok(Ok(_)) => "still holds keys for this hash slot".to_owned(),
@@ -189,7 +214,7 @@ async fn assign_slot(mut errand: Errand, slot: Slot, node: NodeId) -> Result<(),
         )
         .into());
     }
-    errand.commit(&Change::AssignSlot { slot, node }).await
+    Ok(())
 }
 
 fn slot_stats(server: &mut Server, _: ClientId, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {

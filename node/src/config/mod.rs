@@ -101,6 +101,7 @@ pub fn apply_to_core(server: &mut Server) {
     let config = &server.config;
     logging::set_level(config.log.level);
     server.net.set_limits(config.data.max_string_len, config.clients.query_buffer_limit);
+    server.coalescer.set_period(std::time::Duration::from_micros(config.net.coalescing_micros));
     *server.db.settings_mut() = config.data;
     server.command_logs.configure(&config.diagnostics);
     server.stats.tracks_latency = config.diagnostics.latency_tracking;

@@ -91,9 +91,10 @@ impl Server {
     fn run(&mut self, batch: &Batch, run: &Run, prefetched: &mut usize) {
         let (id, now) = (run.client, self.clock.now());
         if let Some(client) = self.clients.get_mut(id).filter(|_| !run.requests.is_empty()) {
-            client.active_at = now;
+            self.coalescer.note_arrival(now - std::mem::replace(&mut client.active_at, now));
             if client.backlog.is_empty() && client.is_ready() {
                 self.run_requests(batch, run, prefetched);
+                self.flush_if_large(id);
             } else {
                 self.set_aside(batch, run, run.requests.clone(), false);
             }

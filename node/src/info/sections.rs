@@ -30,6 +30,7 @@ pub fn server(server: &Server, info: &mut Info) {
     info.field("configured_hz", config.server.hz);
     info.field("executable", std::env::current_exe().unwrap_or_default().display());
     info.field("config_file", server.config_file.clone().unwrap_or_default().display());
+    info.field("io_uring_active", u8::from(server.net.uses_io_uring()));
     info.field("io_threads_active", u8::from(config.net.io_threads > 1));
     info.field("availability_zone", config.availability_zone.as_deref().unwrap_or_default());
 }

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
+use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
@@ -10,6 +11,7 @@ use picket_proto::resp::{Limits, ProtocolError, RequestParser, Span};
 
 use super::Parsing;
 use super::batch::{Batch, Ending, REUSABLE_BYTES, ReadBuffer, Request, Run};
+use super::ring::SHARE_BYTES;
 use super::transport::Transport;
 use crate::client::ClientId;
 
@@ -37,6 +39,8 @@ pub struct Connection {
     unsent: VecDeque<Vec<u8>>,
     /// How much of the first unsent buffer has gone.
     sent_of_first: usize,
+    /// The last read brought more than a shared one could.
+    is_bulky: bool,
     pub(super) authenticated: bool,
     /// Cleared once the input has ended or been refused.
     pub(super) reading: bool,
@@ -44,6 +48,8 @@ pub struct Connection {
     pub(super) queued: bool,
     /// The peer has shut its side, so reading must go on to the end.
     pub(super) hung_up: bool,
+    /// In the loop's list of connections to write.
+    pub(super) has_fresh_output: bool,
     pub(super) awaits_writable: bool,
     pub(super) report_drained: bool,
     pub(super) close_when_drained: bool,
@@ -59,24 +65,39 @@ impl Connection {
             unparsed: ReadBuffer::default(),
             unsent: VecDeque::new(),
             sent_of_first: 0,
+            is_bulky: false,
             authenticated: false,
             reading: true,
             queued: false,
             hung_up: false,
+            has_fresh_output: false,
             awaits_writable: false,
             report_drained: false,
             close_when_drained: false,
         }
     }
 
-    /// Reads once and adds the whole requests to `batch`. Returns whether there may be more to read.
+    /// The socket, if its next read is likely to be small enough to share a system call.
+    #[inline]
+    pub(super) fn next_small_read(&self) -> Option<BorrowedFd<'_>> {
+        self.transport.plain().filter(|_| self.reading && !self.is_bulky)
+    }
+
+    #[inline]
+    pub(super) fn is_amid_large_request(&self) -> bool {
+        self.unparsed.filled >= LARGE_REQUEST_BYTES
+    }
+
+    /// Adds the whole requests of one read to `batch`. Returns whether there may be more to read.
+    /// `shared` is the outcome of that read, if it has been made already.
     pub(super) fn read(
         &mut self,
+        shared: Option<io::Result<&[u8]>>,
         batch: &mut Batch,
         parsing: &Parsing,
         large: &mut Vec<ReadBuffer>,
     ) -> io::Result<bool> {
-        let is_large = self.unparsed.filled >= LARGE_REQUEST_BYTES;
+        let is_large = self.is_amid_large_request();
         let mut own = std::mem::take(&mut self.unparsed);
         let (buffer, start, wanted) = if is_large {
             // Room follows the bytes that have come, never a declared length.
@@ -88,7 +109,15 @@ impl Connection {
             (&mut batch.buffer, start, READ_BYTES)
         };
 
-        let (received, more, mut ending) = match self.transport.read(buffer.room(wanted)) {
+        let wanted = if shared.is_some() { SHARE_BYTES } else { wanted };
+        let outcome = match shared {
+            Some(shared) => shared.map(|bytes| {
+                buffer.room(bytes.len()).copy_from_slice(bytes);
+                bytes.len()
+            }),
+            None => self.transport.read(buffer.room(wanted)),
+        };
+        let (received, more, mut ending) = match outcome {
             Ok(0) => (0, false, Some(Ending::EndOfInput)),
             Ok(len) => (len, len == wanted || self.hung_up || !self.transport.short_read_drains(), None),
             Err(error) if error.kind() == ErrorKind::WouldBlock => (0, false, None),
@@ -96,6 +125,7 @@ impl Connection {
             Err(error) => return Err(error),
         };
         buffer.filled += received;
+        self.is_bulky = received >= SHARE_BYTES;
         add(&self.traffic.read_bytes, received);
 
         let first = batch.requests.len();
@@ -182,17 +212,28 @@ impl Connection {
                 Err(error) if error.kind() == ErrorKind::Interrupted => 0,
                 outcome => outcome?,
             };
-            add(&self.traffic.written_bytes, written);
-            self.sent_of_first += written;
-            if let Some(mut sent) = self.unsent.pop_front_if(|first| first.len() == self.sent_of_first) {
-                self.sent_of_first = 0;
-                if sent.capacity() <= REUSABLE_BYTES && sent_buffers.len() < MAX_SENT_BUFFERS {
-                    sent.clear();
-                    sent_buffers.push(sent);
-                }
-            }
+            self.note_written(written, sent_buffers);
         }
         self.transport.flush()
+    }
+
+    /// The socket and what it is to be sent next, if that can share a system call.
+    #[inline]
+    pub(super) fn next_write(&self) -> Option<(BorrowedFd<'_>, &[u8])> {
+        Some((self.transport.plain()?, &self.unsent.front()?[self.sent_of_first..]))
+    }
+
+    #[inline]
+    pub(super) fn note_written(&mut self, written: usize, sent_buffers: &mut Vec<Vec<u8>>) {
+        add(&self.traffic.written_bytes, written);
+        self.sent_of_first += written;
+        if let Some(mut sent) = self.unsent.pop_front_if(|first| first.len() == self.sent_of_first) {
+            self.sent_of_first = 0;
+            if sent.capacity() <= REUSABLE_BYTES && sent_buffers.len() < MAX_SENT_BUFFERS {
+                sent.clear();
+                sent_buffers.push(sent);
+            }
+        }
     }
 }
 

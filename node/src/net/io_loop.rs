@@ -7,19 +7,28 @@ use std::time::Duration;
 
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Registry, Token, Waker};
+use smallvec::SmallVec;
 
 use super::batch::{Batch, Ending, ReadBuffer, Run};
+use super::ring::{self, Ring};
 use super::{Connection, Parsing};
 use crate::client::ClientId;
 
 const WAKER: Token = Token(usize::MAX);
 pub const LISTENER: Token = Token(usize::MAX - 1);
 
-const MAX_LARGE_BUFFERS: usize = 4;
+const MAX_LARGE_BUFFERS: usize = 8;
+
+/// A large request is read on ahead of other clients, so that it is still in the cache when it runs.
+const EXTRA_LARGE_READS: usize = 3;
+
+/// Connections that share a system call, by their indexes.
+type Group = SmallVec<[usize; ring::WIDTH]>;
 
 /// What the executor wants done with a connection.
 pub enum Order {
     Adopt(Box<Connection>),
+    /// The bytes go at the next [`IoLoop::flush`].
     Send(Vec<u8>),
     /// The client has logged in, so read on under the full limits.
     Trust,
@@ -36,13 +45,15 @@ pub struct IoLoop {
     /// By the client's index, which the executor reuses only after [`Ending::Closed`].
     connections: Vec<Option<Box<Connection>>>,
     readable: VecDeque<usize>,
+    to_write: Vec<usize>,
+    ring: Option<Ring>,
     news: Vec<(ClientId, Ending)>,
     pub large_buffers: Vec<ReadBuffer>,
     pub sent_buffers: Vec<Vec<u8>>,
 }
 
 impl IoLoop {
-    pub fn new(parsing: Arc<Parsing>) -> io::Result<Self> {
+    pub fn new(parsing: Arc<Parsing>, ring: Option<Ring>) -> io::Result<Self> {
         let poll = Poll::new()?;
         Ok(Self {
             waker: Arc::new(Waker::new(poll.registry(), WAKER)?),
@@ -51,6 +62,8 @@ impl IoLoop {
             parsing,
             connections: Vec::new(),
             readable: VecDeque::new(),
+            to_write: Vec::new(),
+            ring,
             news: Vec::new(),
             large_buffers: Vec::new(),
             sent_buffers: Vec::new(),
@@ -63,6 +76,10 @@ impl IoLoop {
 
     pub fn registry(&self) -> &Registry {
         self.poll.registry()
+    }
+
+    pub fn has_ring(&self) -> bool {
+        self.ring.as_ref().is_some_and(Ring::is_usable)
     }
 
     /// Whether [`fill`](Self::fill) has anything to do.
@@ -96,28 +113,22 @@ impl IoLoop {
         listener
     }
 
-    /// Reads each readable connection once, as far as the batch has room.
+    /// Reads each readable connection, as far as the batch has room.
     pub fn fill(&mut self, batch: &mut Batch) {
         batch.reset(&mut self.large_buffers);
         self.large_buffers.truncate(MAX_LARGE_BUFFERS);
-        let mut own_bytes = 0;
-        for _ in 0..self.readable.len() {
-            let Some(index) = self.readable.pop_front() else { break };
-            let Some(connection) = &mut self.connections[index] else { continue };
-            connection.queued = false;
-            if !connection.reading {
-                continue;
+        let (mut due, mut own_bytes) = (self.readable.len(), 0);
+        while due > 0 && !batch.is_full(own_bytes) {
+            let (shared, first_run) = (self.read_together(due), batch.runs.len());
+            for place in 0..shared.max(1) {
+                self.read_next(batch, (place < shared).then_some(place));
+                due -= 1;
             }
-            match connection.read(batch, &self.parsing, &mut self.large_buffers) {
-                Ok(true) => self.queue_read(index),
-                Ok(false) => {}
-                Err(error) => self.close(index, Some(error)),
-            }
-            own_bytes +=
-                batch.runs.last().and_then(|run| run.own_buffer.as_ref()).map_or(0, |own| own.filled);
-            if batch.is_full(own_bytes) {
-                break;
-            }
+            own_bytes += batch.runs[first_run..]
+                .iter()
+                .flat_map(|run| &run.own_buffer)
+                .map(|own| own.filled)
+                .sum::<usize>();
         }
         let news = self.news.drain(..);
         batch.runs.extend(news.map(|(client, news)| Run {
@@ -128,6 +139,65 @@ impl IoLoop {
         }));
     }
 
+    /// Has the ring read those at the front of the queue that it can, and returns how many they are.
+    fn read_together(&mut self, most: usize) -> usize {
+        let Some(ring) = self.ring.as_mut().filter(|ring| most > 1 && ring.is_usable()) else { return 0 };
+        let front = self.readable.iter().take(most.min(ring::WIDTH));
+        let sockets = front.map_while(|index| self.connections[*index].as_ref()?.next_small_read());
+        let count = sockets.clone().count();
+        if count < 2 {
+            return 0;
+        }
+        ring.receive(sockets);
+        count
+    }
+
+    /// `place` is the connection's place in the ring's last read, if it had one.
+    fn read_next(&mut self, batch: &mut Batch, place: Option<usize>) {
+        let Some(index) = self.readable.pop_front() else { return };
+        let Some(connection) = &mut self.connections[index] else { return };
+        connection.queued = false;
+        if !connection.reading {
+            return;
+        }
+        let shared = self.ring.as_ref().zip(place).map(|(ring, place)| ring.received(place));
+        let mut outcome = connection.read(shared, batch, &self.parsing, &mut self.large_buffers);
+        for _ in 0..EXTRA_LARGE_READS {
+            if matches!(outcome, Ok(true)) && connection.is_amid_large_request() {
+                outcome = connection.read(None, batch, &self.parsing, &mut self.large_buffers);
+            }
+        }
+        match outcome {
+            Ok(true) => self.queue_read(index),
+            Ok(false) => {}
+            Err(error) => self.close(index, Some(error)),
+        }
+    }
+
+    /// Sends what orders have queued.
+    pub fn flush(&mut self) {
+        let mut to_write = std::mem::take(&mut self.to_write);
+        for indexes in to_write.chunks(ring::WIDTH) {
+            self.write_together(indexes);
+            // This finds what is left, or meets the same error again.
+            indexes.iter().for_each(|index| self.write(*index));
+        }
+        to_write.clear();
+        self.to_write = to_write;
+    }
+
+    fn write_together(&mut self, indexes: &[usize]) {
+        let Some(ring) = self.ring.as_mut().filter(|_| indexes.len() > 1) else { return };
+        let next_write = |index: usize| self.connections[index].as_ref()?.next_write();
+        let group: Group = indexes.iter().copied().filter(|index| next_write(*index).is_some()).collect();
+        ring.send(group.iter().filter_map(|index| next_write(*index)));
+        for (place, index) in group.into_iter().enumerate() {
+            if let (Ok(written), Some(connection)) = (ring.outcome(place), &mut self.connections[index]) {
+                connection.note_written(written, &mut self.sent_buffers);
+            }
+        }
+    }
+
     #[inline]
     pub fn carry_out(&mut self, client: ClientId, order: Order) {
         let index = client.index();
@@ -135,7 +205,11 @@ impl IoLoop {
         match (order, connection) {
             (Order::Adopt(connection), _) => return self.adopt(index, connection),
             (_, None) => return,
-            (Order::Close, _) => return self.close(index, None),
+            (Order::Close, Some(connection)) => {
+                // What it was sent before still gets its one try.
+                let _ = connection.write(&mut self.sent_buffers);
+                return self.close(index, None);
+            }
             (Order::Trust, Some(connection)) => {
                 (connection.authenticated, connection.reading) = (true, true);
                 return self.queue_read(index);
@@ -144,8 +218,11 @@ impl IoLoop {
             (Order::ReportDrained, Some(connection)) => connection.report_drained = true,
             (Order::CloseWhenDrained, Some(connection)) => connection.close_when_drained = true,
         }
-        if self.connections[index].as_ref().is_some_and(|connection| !connection.awaits_writable) {
-            self.write(index);
+        if let Some(connection) = &mut self.connections[index]
+            && !connection.awaits_writable
+            && !std::mem::replace(&mut connection.has_fresh_output, true)
+        {
+            self.to_write.push(index);
         }
     }
 
@@ -172,6 +249,7 @@ impl IoLoop {
 
     fn write(&mut self, index: usize) {
         let Some(connection) = &mut self.connections[index] else { return };
+        connection.has_fresh_output = false;
         let stalled = match connection.write(&mut self.sent_buffers) {
             Ok(()) if connection.close_when_drained => return self.close(index, None),
             Ok(()) => false,
@@ -193,6 +271,10 @@ impl IoLoop {
 
     fn close(&mut self, index: usize, cause: Option<io::Error>) {
         let Some(connection) = self.connections[index].take() else { return };
+        if connection.queued {
+            // The next connection with this index must not be in one shared read twice.
+            self.readable.retain(|queued| *queued != index);
+        }
         if let Some(cause) = cause {
             tracing::debug!("Lost client {}: {cause}", connection.client);
         }

@@ -7,6 +7,7 @@ mod connection;
 mod io_loop;
 mod listener;
 mod mailbox;
+mod ring;
 pub mod settings;
 mod transport;
 
@@ -26,6 +27,7 @@ pub use io_loop::Order;
 pub use listener::Accepted;
 use listener::Listeners;
 use mailbox::Mailbox;
+use ring::Ring;
 pub use settings::Settings;
 
 use crate::client::ClientId;
@@ -96,10 +98,15 @@ impl Net {
     pub fn start(settings: &Settings, table: &'static Table, layout: Layout) -> io::Result<Self> {
         let parsing =
             Arc::new(Parsing { table, layout, max_bulk_bytes: 0.into(), max_query_bytes: 0.into() });
-        let home = IoLoop::new(parsing.clone())?;
+        let new_loop = || {
+            let complain = |error: &io::Error| tracing::info!("Going on without io_uring: {error}");
+            let ring = settings.io_uring.then(Ring::new).and_then(|ring| ring.inspect_err(complain).ok());
+            IoLoop::new(parsing.clone(), ring)
+        };
+        let home = new_loop()?;
         let inbox = Arc::new(Mailbox::new(home.waker()));
         let threads = (1..settings.io_threads)
-            .map(|number| spawn_io_thread(number, IoLoop::new(parsing.clone())?, inbox.clone()))
+            .map(|number| spawn_io_thread(number, new_loop()?, inbox.clone()))
             .collect::<io::Result<_>>()?;
         Ok(Self {
             tasks: Arc::new(Mailbox::new(home.waker())),
@@ -129,14 +136,21 @@ impl Net {
         self.parsing.max_query_bytes.store(max_query_bytes, Relaxed);
     }
 
+    pub fn uses_io_uring(&self) -> bool {
+        self.home.has_ring()
+    }
+
     pub fn handle(&self) -> Handle {
         Handle(self.tasks.clone())
     }
 
+    pub fn has_work(&self) -> bool {
+        self.home.has_work() || self.listeners.has_work() || !self.received.is_empty()
+    }
+
     /// Sleeps until there is something to do, for `timeout` at most.
     pub fn wait(&mut self, timeout: Duration) {
-        let idle = !self.home.has_work() && !self.listeners.has_work() && self.received.is_empty();
-        if self.home.poll(Some(if idle { timeout } else { Duration::ZERO })) {
+        if self.home.poll(Some(if self.has_work() { Duration::ZERO } else { timeout })) {
             self.listeners.mark_ready();
         }
         self.received.extend(self.inbox.take());
@@ -173,7 +187,7 @@ impl Net {
         }
     }
 
-    /// Takes effect at once on the home loop, and otherwise at the next [`deliver`](Self::deliver).
+    /// Takes effect by the next [`deliver`](Self::deliver).
     #[inline]
     pub fn order(&mut self, client: ClientId, order: Order) {
         match client.index().checked_rem(self.threads.len()) {
@@ -183,6 +197,7 @@ impl Net {
     }
 
     pub fn deliver(&mut self) {
+        self.home.flush();
         self.spare_buffers.append(&mut self.home.sent_buffers);
         for IoThread { mailbox, next } in &mut self.threads {
             if !next.orders.is_empty() || !next.batches.is_empty() {
@@ -216,6 +231,7 @@ fn spawn_io_thread(number: usize, mut io: IoLoop, executor: Arc<Mailbox<Batch>>)
                 free.append(&mut batches);
                 orders.into_iter().for_each(|(client, order)| io.carry_out(client, order));
             }
+            io.flush();
             if let Some(mut batch) = free.pop_if(|_| io.has_work()) {
                 io.fill(&mut batch);
                 batch.sent_buffers.append(&mut io.sent_buffers);

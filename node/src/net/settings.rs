@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use picket_proto::config::{Bool, Directive, Int, OptionalText, Seconds, Syntax, Words};
-use picket_proto::directive;
+use picket_proto::{coalescing, coalescing_directive, directive};
 
 use crate::config::Config;
 
@@ -20,6 +20,8 @@ pub struct Settings {
     /// Counts the executor's thread, as in Redis.
     pub io_threads: usize,
     pub io_threads_do_reads: bool,
+    pub io_uring: bool,
+    pub coalescing_micros: u64,
 }
 
 impl Default for Settings {
@@ -35,6 +37,8 @@ impl Default for Settings {
             unix_socket_mode: 0,
             io_threads: 0,
             io_threads_do_reads: true,
+            io_uring: true,
+            coalescing_micros: coalescing::PERIOD_MICROS,
         }
     }
 }
@@ -116,4 +120,12 @@ pub const DIRECTIVES: &[Directive<Config>] = &[
         "I/O threads always read; `no` only draws a warning."
     )
     .startup(),
+    directive!(
+        "io-uring",
+        Config.net.io_uring,
+        Bool,
+        "Read and write many sockets in one system call, where the kernel allows it."
+    )
+    .startup(),
+    coalescing_directive!(Config.net.coalescing_micros),
 ];

@@ -1,7 +1,7 @@
 //! A non-blocking byte stream: TCP, a Unix socket, or TLS over TCP.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 
 use mio::net::{TcpStream, UnixStream};
 use rustls::ServerConnection;
@@ -17,6 +17,16 @@ impl Transport {
         match self {
             Self::Tcp(socket) | Self::Tls(socket, _) => socket.as_raw_fd(),
             Self::Unix(socket) => socket.as_raw_fd(),
+        }
+    }
+
+    /// The socket, if it carries the bytes as they are.
+    #[inline]
+    pub fn plain(&self) -> Option<BorrowedFd<'_>> {
+        match self {
+            Self::Tcp(socket) => Some(socket.as_fd()),
+            Self::Unix(socket) => Some(socket.as_fd()),
+            Self::Tls(..) => None,
         }
     }
 

@@ -17,6 +17,7 @@ use std::time::Instant;
 
 use picket_commands::Effects;
 use picket_commands::{Error, Flag, Flags};
+use picket_proto::slot::Slot;
 use picket_rdb::ReplicationPosition;
 use picket_replication::{Position, ReplicationId};
 
@@ -146,6 +147,11 @@ pub fn recovered(server: &mut Server, stored: ReplicationPosition, exact: bool) 
 /// On a shard's master, the offset that every replica which could be promoted holds.
 pub fn committed(server: &Server) -> Option<u64> {
     server.replication.shard.as_ref()?.committed()
+}
+
+/// On a shard's master, whether the last write to `slot` is safe from a failover.
+pub fn has_settled(server: &Server, slot: Slot) -> Option<bool> {
+    server.replication.shard.as_ref()?.has_settled(slot)
 }
 
 /// How many replicas have the stream up to `offset` in their append-only files.

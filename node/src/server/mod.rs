@@ -13,6 +13,7 @@ use std::time::Instant;
 
 use picket_commands::Db;
 use picket_commands::{Effects, Journal};
+use picket_proto::coalescing::Coalescer;
 use picket_proto::tls::Tls;
 
 pub use clock::Clock;
@@ -45,6 +46,7 @@ pub struct Server {
     pub clock: Clock,
     pub gates: Gates,
     pub net: Net,
+    pub coalescer: Coalescer,
     pub table: &'static Table,
     pub dispatch: Dispatch,
     /// The modes that the running command has set, which therefore outlast it.

@@ -72,6 +72,7 @@ impl Server {
             clients: Default::default(),
             gates: Default::default(),
             net: Net::start(&config.net, table, layout)?,
+            coalescer: Default::default(),
             table,
             dispatch: Default::default(),
             modes_just_set: Default::default(),

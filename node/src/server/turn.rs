@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use picket_proto::coalescing::thread_cpu_time;
+
 use super::Server;
 use crate::{hooks, tracking};
 
@@ -33,16 +35,18 @@ impl Server {
         self.wake_at(self.started_at);
     }
 
+    pub fn next_tick(&self) -> Instant {
+        self.schedule.tick
+    }
+
     pub(super) fn turn(&mut self) {
         self.clock.advance();
         self.wake_at(self.next_deadline().unwrap_or(self.schedule.tick));
         let timeout = self.schedule.wake.min(self.schedule.tick).saturating_duration_since(self.clock.now());
         self.schedule.wake = self.clock.now() + SLOW_TICK;
-        self.receive(if self.clients.have_work() || self.blocking.has_ready() {
-            Duration::ZERO
-        } else {
-            timeout
-        });
+        let has_work = self.clients.have_work() || self.blocking.has_ready();
+        let timeout = self.let_requests_gather(if has_work { Duration::ZERO } else { timeout });
+        self.receive(timeout);
         // Tasks come first: they carry the news, such as a lost slot, that commands must heed.
         for task in self.net.take_tasks() {
             self.read_clock();
@@ -80,6 +84,16 @@ impl Server {
     pub fn read_clock(&mut self) {
         self.clock.advance();
         self.db.set_clock(self.clock.unix_ms());
+    }
+
+    /// Returns what is left of `timeout`.
+    fn let_requests_gather(&mut self, timeout: Duration) -> Duration {
+        let pause = self.coalescer.pause(self.clock.now(), thread_cpu_time);
+        let Some(pause) = pause.filter(|pause| *pause < timeout && !self.net.has_work()) else {
+            return timeout;
+        };
+        std::thread::sleep(pause);
+        timeout - pause
     }
 
     fn receive(&mut self, timeout: Duration) {

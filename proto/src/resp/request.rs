@@ -209,14 +209,23 @@ fn parse_inline(input: &mut [u8], spans: &mut Vec<Span>) -> Result<Option<Reques
     let Some(end) = memchr::memchr(b'\n', &input[..input.len().min(MAX_LINE_BYTES)]) else {
         return if input.len() >= MAX_LINE_BYTES { Err(ProtocolError::LongInline) } else { Ok(None) };
     };
-    let mut start = 0;
+    let (mut start, request) = (0, Request { len: end + 1, inline: true });
+    if memchr::memchr2(b'"', b'\'', &input[..end]).is_none() {
+        for word in input[..end].split(u8::is_ascii_whitespace) {
+            spans.extend(
+                (!word.is_empty()).then_some(Span { start: start as u32, end: (start + word.len()) as u32 }),
+            );
+            start += word.len() + 1;
+        }
+        return Ok(Some(request));
+    }
     // Unquoting never lengthens a line, so the words fit where it was.
     for word in words::split(&input[..end]).map_err(|_| ProtocolError::UnbalancedQuotes)? {
         input[start..start + word.len()].copy_from_slice(&word);
         spans.push(Span { start: start as u32, end: (start + word.len()) as u32 });
         start += word.len();
     }
-    Ok(Some(Request { len: end + 1, inline: true }))
+    Ok(Some(request))
 }
 
 #[cfg(test)]

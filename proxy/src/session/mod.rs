@@ -19,7 +19,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use picket_control::ShardId;
 use picket_control::transport::Connection;
@@ -34,6 +34,7 @@ use tracking::Tracking;
 use transaction::{Transaction, Watch};
 use wire::Wire;
 
+use crate::coalescing;
 use crate::proxy::{Proxy, lock};
 use crate::registry::Client;
 use crate::routes::{Routes, Target};
@@ -108,7 +109,9 @@ pub async fn run(proxy: Arc<Proxy>, connection: Connection) {
 impl Session {
     async fn serve(&mut self) -> io::Result<()> {
         let (mut input, mut spans) = (Vec::new(), Vec::new());
+        let mut active_at = Instant::now();
         while !self.is_closing {
+            coalescing::note_arrival(&mut active_at);
             let next = self.gather_round(&mut spans);
             self.finish_round().await;
             let needs_input = matches!(next, Next::NeedsInput);

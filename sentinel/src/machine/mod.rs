@@ -129,7 +129,7 @@ impl Machine {
     }
 
     pub fn tick_interval(&self) -> Duration {
-        self.ping_interval() / 4
+        self.ping_interval() / 2
     }
 
     pub fn observation(&self, node: NodeId) -> Option<&Observation> {
@@ -176,11 +176,11 @@ impl Machine {
     }
 
     fn ping_interval(&self) -> Duration {
-        (self.down_after() / 5).min(Duration::from_secs(1))
+        (self.down_after() / 4).min(Duration::from_secs(1))
     }
 
     fn tick(&mut self, out: &mut Vec<Output>) {
-        self.votes.expire(self.now, self.ping_interval() * 5);
+        self.votes.expire(self.now, self.ping_interval() * 4);
         self.signal_all(Signal::Tick, out);
         if self.now >= self.next_ping {
             // Half a tick early, or jitter would push every other round to the tick after.

@@ -23,7 +23,7 @@ const MAX_STALL_MS: f64 = 10.0;
 fn stalls(rig: &Rig) -> Vec<Table> {
     let mut table = Table::new("Longest wait for a reply, in milliseconds", Better::Lower);
     let (keys, members) = (rig.size(1_000_000), rig.size(5_000_000));
-    for subject in rig.subjects() {
+    for subject in rig.interleave(&rig.subjects()) {
         let waits = [
             (format!("{keys} keys expire at once"), mass_expiry(&subject.launch().start(), keys)),
             (format!("A set of {members} is unlinked"), huge_unlink(&subject.launch().start(), members)),

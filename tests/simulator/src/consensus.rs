@@ -55,6 +55,11 @@ impl World {
         {
             *epoch = self.consensus.committed.shards[shard].epoch;
         }
+        if let (Some(Sabotage::LateAssign), Change::AssignSlot { seen, .. }) =
+            (self.scenario.sabotage, &mut change)
+        {
+            *seen = u64::MAX;
+        }
         if Arc::make_mut(&mut self.consensus.committed).apply(change.clone()).is_err() {
             return Ok(());
         }
@@ -86,7 +91,8 @@ impl World {
     }
 
     fn excuse(&mut self, shard: &Shard) -> Result<(), Violation> {
-        (0..KEYS).filter(|&key| shard.slots.contains(slot_of(key))).for_each(|key| self.oracle.excuse(key));
+        let holds = |slot| shard.slots.contains(slot) || shard.importing.contains_key(&slot);
+        (0..KEYS).filter(|&key| holds(slot_of(key))).for_each(|key| self.oracle.excuse(key));
         if self.scenario.durable { Err(Violation::NeedlessLoss) } else { Ok(()) }
     }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use picket_control::topology::SlotSet;
-use picket_control::{Change, MigrationId};
+use picket_control::{Change, MigrationId, NodeId, ShardId};
 use rand::Rng;
 use rand::seq::{IndexedRandom, IteratorRandom};
 
@@ -11,6 +11,7 @@ use crate::data::{KEYS, slot_of};
 use crate::message::Message;
 use crate::network::{Host, Weather};
 use crate::node::host_of;
+use crate::reshard::Reshard;
 use crate::world::World;
 use crate::{Failure, Violation};
 
@@ -29,6 +30,8 @@ enum Fault {
     Handover,
     /// Starts moving one key's slot to another shard.
     Migrate,
+    /// The same, key by key.
+    Reshard,
     StartDead,
     MendNetwork,
 }
@@ -111,6 +114,7 @@ impl World {
             (Fault::Weather(weather), 3),
             (Fault::Handover, 2),
             (Fault::Migrate, if self.scenario.shards > 1 { 8 } else { 0 }),
+            (Fault::Reshard, if self.scenario.shards > 1 { 6 } else { 0 }),
             (Fault::StartDead, 3),
             (Fault::MendNetwork, 4),
         ];
@@ -149,6 +153,10 @@ impl World {
                 }
             }
             Fault::Migrate => self.start_migration(),
+            Fault::Reshard if self.reshard.is_none() => {
+                self.reshard = self.random_move().map(|(key, target, _)| Reshard::new(key, target));
+            }
+            Fault::Reshard => {}
             Fault::StartDead => self.hosts().into_iter().for_each(|host| self.start(host)),
             Fault::MendNetwork => {
                 self.net.cuts.clear();
@@ -157,16 +165,21 @@ impl World {
         }
     }
 
+    /// A key, and a shard that does not own it, with that shard's master.
+    fn random_move(&mut self) -> Option<(usize, ShardId, NodeId)> {
+        let key = self.net.rng.random_range(0..KEYS);
+        let shards = self.consensus.committed.shards.values();
+        let shard = shards.filter(|shard| !shard.slots.contains(slot_of(key))).choose(&mut self.net.rng)?;
+        Some((key, shard.id, shard.master))
+    }
+
     fn start_migration(&mut self) {
-        let (slot, rng) = (slot_of(self.net.rng.random_range(0..KEYS)), &mut self.net.rng);
-        let others = self.consensus.committed.shards.values().filter(|shard| !shard.slots.contains(slot));
-        if let (Some(shard), Some(leader)) = (others.choose(rng), self.consensus.leader.map(Host::Sentinel)) {
-            let (id, slots) = (MigrationId::from_number(rng.random()), SlotSet::single(slot));
-            self.net.send(
-                leader,
-                leader,
-                Message::Propose(Change::StartMigration { id, slots, target: shard.master }),
-            );
+        if let (Some((key, _, target)), Some(leader)) =
+            (self.random_move(), self.consensus.leader.map(Host::Sentinel))
+        {
+            let (id, slots) =
+                (MigrationId::from_number(self.net.rng.random()), SlotSet::single(slot_of(key)));
+            self.net.send(leader, leader, Message::Propose(Change::StartMigration { id, slots, target }));
         }
     }
 

@@ -2,8 +2,8 @@
 //!
 //! The sentinels' detection, voting, failover and placement, the topology, and the nodes' leases,
 //! in-sync sets, migrations, backlog and PSYNC decision are the product's own code. Sockets, disks, the
-//! keyspace and Raft are models. Faults strike for a while, then everything is repaired and the
-//! cluster must heal.
+//! keyspace, `ASK`, `MIGRATE` and Raft are models. Faults strike for a while, then everything is
+//! repaired and the cluster must heal.
 
 mod consensus;
 mod data;
@@ -14,6 +14,7 @@ mod message;
 mod network;
 mod node;
 mod oracle;
+mod reshard;
 mod sentinel;
 mod world;
 
@@ -65,6 +66,10 @@ pub enum Sabotage {
     NoEpochCheck,
     /// A migration's source goes on serving the slots that it has frozen.
     NoFreeze,
+    /// `ASK` is answered before the key's deletion has committed.
+    EarlyAsk,
+    /// A key-by-key move is ended whatever has changed since its source was found empty.
+    LateAssign,
 }
 
 #[derive(Clone, Copy, Debug)]

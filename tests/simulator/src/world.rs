@@ -16,6 +16,7 @@ use crate::message::Message;
 use crate::network::{Clock, Host, Input, Network, Traffic};
 use crate::node::{Disk, Hardware, Node, host_of};
 use crate::oracle::Oracle;
+use crate::reshard::Reshard;
 use crate::sentinel::Sentinel;
 use crate::{Failure, Sabotage, Scenario, Violation};
 
@@ -32,6 +33,7 @@ pub struct World {
     pub(crate) paused_until: BTreeMap<Host, Duration>,
     pub(crate) disks: BTreeMap<usize, Disk>,
     pub(crate) logs: BTreeMap<usize, Arc<Topology>>,
+    pub(crate) reshard: Option<Reshard>,
     clocks: BTreeMap<Host, Clock>,
     origin: Instant,
     last_incarnation: Incarnation,
@@ -50,6 +52,7 @@ impl World {
             paused_until: BTreeMap::new(),
             disks: BTreeMap::new(),
             logs: BTreeMap::new(),
+            reshard: None,
             clocks: BTreeMap::new(),
             origin: Instant::now(),
             last_incarnation: 0,
@@ -84,7 +87,9 @@ impl World {
         while self.net.now < deadline {
             self.advance()?;
             let topology = &self.consensus.committed;
-            let is_at_rest = topology.is_healthy() && topology.running_migrations().next().is_none();
+            let is_at_rest = topology.is_healthy()
+                && topology.running_migrations().next().is_none()
+                && self.reshard.is_none();
             if is_at_rest && (0..KEYS).all(|key| self.is_settled(key)) {
                 return (0..KEYS)
                     .try_for_each(|key| self.operate(key, false))
@@ -112,6 +117,7 @@ impl World {
     /// Has a client try one key, and lets a few milliseconds pass.
     pub(crate) fn advance(&mut self) -> Result<(), Failure> {
         self.heartbeat();
+        self.step_reshard();
         let (key, is_write) = (self.net.rng.random_range(0..KEYS), self.net.rng.random_bool(0.6));
         self.operate(key, is_write).map_err(|cause| self.failure(cause))?;
         // Some operations follow so closely that they meet a write in flight.
@@ -125,12 +131,7 @@ impl World {
 
     /// Clients reach every node, whatever the partitions, and use any that will serve them.
     pub(crate) fn operate(&mut self, key: usize, is_write: bool) -> Result<(), Violation> {
-        let heeds_freeze = self.scenario.sabotage != Some(Sabotage::NoFreeze);
-        let serves = |index: &usize| {
-            let node = self.nodes[*index].as_ref();
-            node.is_some_and(|node| node.serves(key, &self.net) && !(heeds_freeze && node.is_frozen(key)))
-        };
-        let serving: Vec<usize> = (0..self.nodes.len()).filter(serves).collect();
+        let serving = self.serving(key);
         // Only synchronous replication promises this; the other must be caught by its losses.
         if let [one, other, ..] = serving[..]
             && self.scenario.sabotage != Some(Sabotage::Async)
@@ -150,6 +151,22 @@ impl World {
             }
         }
         Ok(())
+    }
+
+    /// The nodes that would run a command on `key`, at once or after another's `ASK`.
+    fn serving(&self, key: usize) -> Vec<usize> {
+        let is = |sabotage| self.scenario.sabotage == Some(sabotage);
+        let is_blocked = |index| self.reshard.as_ref().is_some_and(|reshard| reshard.blocks(index));
+        let nodes = self.nodes.iter().enumerate().filter(|(index, _)| !is_blocked(*index));
+        let nodes = nodes.filter_map(|(index, node)| Some((index, node.as_ref()?)));
+        let is_asked = nodes.clone().any(|(_, node)| {
+            node.asks(key, &self.net).is_some() && (node.has_settled(key) || is(Sabotage::EarlyAsk))
+        });
+        let serves = |node: &Node| {
+            (node.serves(key, &self.net) && (is(Sabotage::NoFreeze) || !node.is_frozen(key)))
+                || (is_asked && node.serves_asking(key, &self.net))
+        };
+        nodes.filter(|(_, node)| serves(node)).map(|(index, _)| index).collect()
     }
 
     fn deliver(&mut self, host: Host, input: Input) -> Result<(), Violation> {

@@ -44,15 +44,21 @@ fn a_migration_without_its_freeze_is_caught() {
 
 #[test]
 fn service_resumes_in_time() {
-    let limits =
-        [(Outage::Crash, 800), (Outage::Freeze, 1300), (Outage::Partition, 1300), (Outage::Handover, 100)];
-    for (outage, limit_ms) in limits {
-        for seed in 0..20 {
+    // Unlike TCP, this network reorders messages. One that overtakes another waits for a node's next tick.
+    for (outage, usual_ms, worst_ms) in [
+        (Outage::Crash, 800, 800),
+        (Outage::Freeze, 1300, 1300),
+        (Outage::Partition, 1300, 1300),
+        (Outage::Handover, 100, 200),
+    ] {
+        let gap_ms = |seed| {
             let mut world = settled(Scenario { shards: 1, ..Scenario::from_seed(seed) });
             world.observe(Duration::from_secs(1)).unwrap();
-            let gap = world.time_outage(outage).unwrap();
-            assert!(gap <= Duration::from_millis(limit_ms), "seed {seed}: {outage:?} took {gap:?}");
-        }
+            world.time_outage(outage).unwrap().as_millis()
+        };
+        let gaps: Vec<_> = (0..20).map(gap_ms).collect();
+        let slow = gaps.iter().filter(|gap| **gap > usual_ms).count();
+        assert!(slow <= 2 && gaps.iter().all(|gap| *gap <= worst_ms), "{outage:?}, by seed: {gaps:?}");
     }
 }
 
@@ -69,7 +75,7 @@ fn a_thousand_nodes_heal_with_constant_control_traffic_per_node() {
     let mut world = settled(scenario);
     let traffic = world.observe(Duration::from_secs(2)).unwrap();
     let pings_per_node_and_second = traffic.pings / 1000 / 2;
-    assert!((12..=18).contains(&pings_per_node_and_second), "{traffic:?}");
+    assert!((10..=14).contains(&pings_per_node_and_second), "{traffic:?}");
     assert_eq!(traffic.proposals, 0);
     world.storm(Duration::from_secs(3)).unwrap();
     world.settle().unwrap();

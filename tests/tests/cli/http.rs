@@ -128,7 +128,7 @@ fn a_standalone_replica_is_ready_while_it_is_linked() {
 #[test]
 fn readiness_and_metrics_follow_a_failover() {
     let mut cluster = watched_cluster();
-    let (master, replica) = (cluster.master_of("key"), cluster.replicas_of("key")[0]);
+    let (master, replica) = (cluster.master_of("key"), cluster.replica_of("key"));
     let in_sync = |count: u8| format!(r#"picket_shard_in_sync_replicas{{shard="shard-0"}} {count}.0"#);
     wait_for_samples(&cluster.sentinels[0], &["picket_cluster_slots_served 16384.0", &in_sync(1)]);
     for node in &cluster.nodes {

@@ -68,7 +68,7 @@ fn replicas_come_and_go_and_nodes_are_drained() {
     picket(&cluster, "scale --replicas 1").success();
     let drain =
         |key: &str| picket(&cluster, &format!("drain {}", cluster.nodes[cluster.master_of(key)].addr()));
-    let (successor, survivor) = (cluster.replicas_of("a")[0], cluster.master_of("b"));
+    let (successor, survivor) = (cluster.replica_of("a"), cluster.master_of("b"));
     drain("a").success();
     assert!(picket(&cluster, "check").failure(1).is_empty());
     cluster.nodes[successor].client().wait_for("GET a", "kept");

@@ -45,6 +45,20 @@ fn nodes_stay_apart_until_they_meet_and_part_when_forgotten() {
 }
 
 #[test]
+fn a_slot_is_not_taken_from_a_master_that_has_restarted_empty() {
+    let mut cluster = plan(2, 1).sentinels(1).node_set("save", "").start();
+    let (from, to) = (cluster.master_of(LOW_KEY), cluster.master_of(HIGH_KEY));
+    cluster.nodes[from].client().ok(["SET", LOW_KEY, "kept"]);
+    cluster.sentinels[0].freeze();
+    cluster.nodes[from].kill();
+    cluster.nodes[from].restart();
+
+    let target = &cluster.nodes[to];
+    let refusal = target.call(["CLUSTER", "SETSLOT", "5061", "NODE", &id_of(target)]);
+    assert!(refusal.to_string().contains("it does not lead its shard"), "{refusal}");
+}
+
+#[test]
 fn a_slot_moves_key_by_key() {
     let cluster = plan(2, 0).sentinels(1).start();
     let (from, to) =

@@ -62,7 +62,7 @@ fn write_through(cluster: &mut Cluster, fault: impl FnOnce(&mut Cluster) + Send)
 #[test]
 fn a_killed_master_is_replaced_and_returns_as_a_replica() {
     let mut cluster = plan(3, 1).start();
-    let (old, new) = (cluster.master_of(LOW_KEY), cluster.replicas_of(LOW_KEY)[0]);
+    let (old, new) = (cluster.master_of(LOW_KEY), cluster.replica_of(LOW_KEY));
     let mut listeners: Vec<Client> = cluster.sentinels.iter().map(|sentinel| sentinel.client()).collect();
     listeners.iter_mut().for_each(|listener| drop(listener.run("PSUBSCRIBE +switch-*")));
 
@@ -90,7 +90,7 @@ fn a_master_and_the_raft_leader_are_killed_together() {
 #[test]
 fn a_paused_raft_leader_does_not_block_the_failover_of_a_frozen_master() {
     let cluster = plan(1, 1).start();
-    let (master, replica, leader) = (cluster.master_of("k"), cluster.replicas_of("k")[0], cluster.leader());
+    let (master, replica, leader) = (cluster.master_of("k"), cluster.replica_of("k"), cluster.leader());
     cluster.nodes[master].client().ok("SET k kept");
     cluster.sentinels[leader].freeze();
     cluster.nodes[master].freeze();
@@ -105,7 +105,7 @@ fn a_paused_raft_leader_does_not_block_the_failover_of_a_frozen_master() {
 #[test]
 fn a_planned_switch_redirects_blocked_clients() {
     let mut cluster = plan(1, 1).sentinels(1).start();
-    let (old, new) = (cluster.master_of("k"), cluster.replicas_of("k")[0]);
+    let (old, new) = (cluster.master_of("k"), cluster.replica_of("k"));
     let mut blocked = cluster.nodes[old].client();
     blocked.send("BLPOP queue 0");
     cluster.nodes[old].wait_for_info("blocked_clients", 1);

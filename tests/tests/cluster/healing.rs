@@ -21,7 +21,7 @@ fn a_spare_replaces_a_dead_replica_which_returns_as_an_empty_spare() {
         .node_set("appendonly", "yes")
         .start();
     let writer = Writer::new(&cluster);
-    let replica = cluster.replicas_of("k")[0];
+    let replica = cluster.replica_of("k");
     cluster.nodes[replica].terminate();
     cluster.wait_until_healthy();
 

@@ -39,7 +39,7 @@ fn a_command_runs_only_where_its_slot_is() {
     client.fails("EXEC", "CROSSSLOT");
     client.check("GET bar", "1");
 
-    let mut replica = cluster.nodes[cluster.replicas_of(LOW_KEY)[0]].client();
+    let mut replica = cluster.nodes[cluster.replica_of(LOW_KEY)].client();
     let to_master = format!("MOVED 5061 {}", low.addr());
     replica.fails("GET bar", &to_master);
     replica.ok("READONLY");
@@ -55,7 +55,7 @@ fn every_node_describes_the_same_cluster() {
     let planned = plan(2, 1).sentinels(1).spares(1);
     let cluster = planned.node_set("cluster-announce-hostname", "db.example").start();
     let (master, replica) =
-        (&cluster.nodes[cluster.master_of(LOW_KEY)], &cluster.nodes[cluster.replicas_of(LOW_KEY)[0]]);
+        (&cluster.nodes[cluster.master_of(LOW_KEY)], &cluster.nodes[cluster.replica_of(LOW_KEY)]);
     let holder = |node: &Server| {
         format!(r#"["127.0.0.1", {}, "{}", ["hostname", "db.example"]]"#, node.port(), id_of(node))
     };
@@ -115,7 +115,7 @@ fn a_message_reaches_subscribers_on_every_node_and_a_shard_message_on_its_shard(
         (0..50).for_each(|number| assert_eq!(subscriber.read(), ["message", "news", &number.to_string()]));
     }
 
-    let mut on_replica = cluster.nodes[cluster.replicas_of(LOW_KEY)[0]].client();
+    let mut on_replica = cluster.nodes[cluster.replica_of(LOW_KEY)].client();
     on_replica.fails("SSUBSCRIBE foo", "MOVED 12182");
     on_replica.run("SSUBSCRIBE bar");
     publisher.pipeline(["SPUBLISH bar first", "SPUBLISH bar second"]);

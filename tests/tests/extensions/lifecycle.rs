@@ -76,7 +76,7 @@ fn a_rule_that_follows_an_expired_one_is_replayed() {
 #[test]
 fn they_survive_a_failover() {
     let mut cluster = Cluster::start(1, 1);
-    let (master, replica) = (cluster.master_of(KEY), cluster.replicas_of(KEY)[0]);
+    let (master, replica) = (cluster.master_of(KEY), cluster.replica_of(KEY));
     let mut client = cluster.nodes[master].client();
     write(&mut client);
     let written = read(&mut client);

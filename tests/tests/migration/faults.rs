@@ -82,7 +82,7 @@ fn a_target_that_would_pass_maxmemory_calls_the_move_off() {
 fn without_sentinels_only_the_moving_slot_is_refused_until_they_return() {
     let mut cluster = patient_cluster(1);
     let [source, target] = [TAG, "a"].map(|key| cluster.master_of(key)).map(|index| &cluster.nodes[index]);
-    let replica = &cluster.nodes[cluster.replicas_of("a")[0]];
+    let replica = &cluster.nodes[cluster.replica_of("a")];
     let mut client = source.client();
     client.ok(format!("SET {TAG} kept"));
     replica.freeze();

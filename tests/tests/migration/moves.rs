@@ -87,7 +87,7 @@ fn a_stock_client_writes_through_moves_and_sees_no_error() {
 fn a_move_that_is_called_off_leaves_nothing_on_the_target() {
     let cluster = patient_cluster(1);
     let [source, target] = [TAG, "a"].map(|key| &cluster.nodes[cluster.master_of(key)]);
-    let replica = &cluster.nodes[cluster.replicas_of("a")[0]];
+    let replica = &cluster.nodes[cluster.replica_of("a")];
     let (mut client, mut observer) = (source.client(), target.client());
     fill_slot(&mut client, 100);
 

@@ -59,3 +59,28 @@ fn ipv6_loopback_is_served_where_the_machine_has_it() {
         .is_ok_and(|mut client| client.call("PING") == "PONG");
     assert_eq!(answers, has_ipv6);
 }
+
+#[test]
+fn clients_that_speak_at_once_each_get_their_own_replies() {
+    for (threads, io_uring) in [(1, "yes"), (3, "yes"), (1, "no")] {
+        let node = Launch::node().set("io-threads", threads).set("io-uring", io_uring).start();
+        let mut clients: Vec<_> = (0..100).map(|_| node.client()).collect();
+        clients.iter_mut().for_each(|client| client.check("PING", "PONG"));
+        // The sizes lie on both sides of what a shared read takes.
+        for step in [1, 83, 41] {
+            let text = |index: usize| format!("{index}{}", "x".repeat(index * step));
+            node.freeze();
+            for (index, client) in clients.iter_mut().enumerate() {
+                client.send(["ECHO", &text(index)]);
+                client.send("PING");
+            }
+            clients.pop();
+            node.thaw();
+            for (index, client) in clients.iter_mut().enumerate() {
+                assert_eq!(client.read(), text(index).as_str());
+                assert_eq!(client.read(), "PONG");
+            }
+        }
+        assert!(io_uring == "yes" || node.info("io_uring_active") == "0");
+    }
+}

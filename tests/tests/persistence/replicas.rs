@@ -40,7 +40,7 @@ fn a_restarted_replica_resumes_by_partial_sync() {
 fn a_cluster_replica_sets_damaged_files_aside_and_syncs_afresh() {
     let mut cluster = Cluster::plan(1, 1).sentinels(1).node_set("appendonly", "yes").start();
     assert_eq!(cluster.call("k", "SET k v"), "OK");
-    let index = cluster.replicas_of("k")[0];
+    let index = cluster.replica_of("k");
     let replica = &mut cluster.nodes[index];
     wait_for_rewrite(replica);
     let as_replica = format!(r#""replicas":[{}]"#, replica.call("CLUSTER MYID"));

@@ -157,6 +157,6 @@ fn reads_can_go_to_replicas_and_wait_counts_them() {
     client.check("WAIT 1 0", 1);
     client.ok("READONLY");
     client.wait_for("GET a", "1");
-    assert_ne!(cluster.nodes[cluster.replicas_of("a")[0]].info("keyspace_hits"), "0");
+    assert_ne!(cluster.nodes[cluster.replica_of("a")].info("keyspace_hits"), "0");
     assert_eq!(client.pipeline(["SET a 2", "GET a"])[1], "2");
 }

@@ -15,7 +15,7 @@ fn proxied(shards: usize, replicas: usize) -> (Cluster, Server) {
 
 /// Hands the shard of `key` to its replica, in a planned switch.
 fn switch_master(cluster: &Cluster, key: &str) {
-    let successor = cluster.replicas_of(key)[0];
+    let successor = cluster.replica_of(key);
     cluster.nodes[successor].client().ok("CLUSTER FAILOVER");
     wait_until("the replica has taken over", || cluster.master_of(key) == successor);
     cluster.wait_until_healthy();

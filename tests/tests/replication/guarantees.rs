@@ -12,7 +12,7 @@ fn one_shard(replicas: usize) -> ClusterPlan {
 }
 
 fn master_and_replica(cluster: &Cluster) -> (&Server, &Server) {
-    (&cluster.nodes[cluster.master_of(KEY)], &cluster.nodes[cluster.replicas_of(KEY)[0]])
+    (&cluster.nodes[cluster.master_of(KEY)], &cluster.nodes[cluster.replica_of(KEY)])
 }
 
 /// Increments the key through whichever node will, and checks that no acknowledged value recurs.
@@ -64,7 +64,7 @@ fn no_count_is_lost_to_crashes_restarts_and_switches() {
             }
             cluster.wait_until_healthy();
         }
-        let replica = &cluster.nodes[cluster.replicas_of(KEY)[0]];
+        let replica = &cluster.nodes[cluster.replica_of(KEY)];
         replica.client().wait_for("CLUSTER FAILOVER", "OK");
         replica.wait_for_info("role", "master");
     });

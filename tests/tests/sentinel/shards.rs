@@ -7,8 +7,7 @@ const ADDRESS: &str = "SENTINEL GET-MASTER-ADDR-BY-NAME shard-0";
 #[test]
 fn a_shard_is_described_switched_and_withheld_when_cut_off() {
     let mut cluster = Cluster::start(1, 1);
-    let (master, replica) =
-        (&cluster.nodes[cluster.master_of("k")], &cluster.nodes[cluster.replicas_of("k")[0]]);
+    let (master, replica) = (&cluster.nodes[cluster.master_of("k")], &cluster.nodes[cluster.replica_of("k")]);
     let sentinel = &cluster.sentinels[0];
     for (mut client, is_resp3) in [(sentinel.client(), false), (sentinel.client3(), true)] {
         client.wait_for(ADDRESS, address(master));

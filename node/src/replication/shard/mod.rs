@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use picket_commands::Effects;
 use picket_commands::{Error, Flag, Flags};
 use picket_control::topology::{ReplicationMode, Role};
+use picket_proto::slot::Slot;
 use picket_replication::shard::{Action, Admission as Service, Event, Frontier, Member, Process, Reign};
 use tokio::sync::watch;
 
@@ -62,6 +63,10 @@ impl Shard {
 
     pub(super) fn committed(&self) -> Option<u64> {
         self.member.committed()
+    }
+
+    pub(super) fn has_settled(&self, slot: Slot) -> Option<bool> {
+        self.committed().map(|committed| !self.holds_replies || self.frontier.seen_by_read(slot) <= committed)
     }
 
     pub(super) fn expects(&self, process: Process, reign: Reign) -> bool {

@@ -117,9 +117,11 @@ pub enum Change {
         node: NodeId,
     },
     /// Ends a key-by-key move: gives the slot to `node` and clears every marker on it.
+    /// In version `seen`, the slot's other holders were found to have none of its keys.
     AssignSlot {
         slot: u16,
         node: NodeId,
+        seen: u64,
     },
 
     /// Starts moving slots of one shard to `target`. A change of either master aborts the move.
@@ -219,7 +221,7 @@ impl Topology {
             Change::SetMigrating { slot, node, target } => self.set_migrating(slot, node, target),
             Change::SetImporting { slot, node, source } => self.set_importing(slot, node, source),
             Change::SetStable { slot, node } => self.set_stable(slot, node),
-            Change::AssignSlot { slot, node } => self.assign_slot(slot, node),
+            Change::AssignSlot { slot, node, seen } => self.assign_slot(slot, node, seen),
             Change::StartMigration { id, slots, target } => self.start_migration(id, slots, target),
             Change::CommitMigration { id, source_epoch, target_epoch } => {
                 self.commit_migration(id, source_epoch, target_epoch)

@@ -68,7 +68,9 @@ impl Topology {
     ) -> Result<(), Rejection> {
         self.check_grounds(self.shard_at(id, epoch)?, node, succession)?;
         self.node_mut(node)?.shard = Some(id);
+        let version = self.version + 1;
         let shard = self.advance(id)?;
+        shard.tenure_version = version;
         let former = std::mem::replace(&mut shard.master, node);
         shard.replicas.insert(former);
         shard.replicas.remove(&node);

@@ -177,6 +177,7 @@ impl Topology {
             restarted: BTreeSet::new(),
             handover_to: None,
             slots: SlotSet::default(),
+            tenure_version: self.version + 1,
             migrating: BTreeMap::new(),
             importing: BTreeMap::new(),
         };

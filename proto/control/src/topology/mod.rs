@@ -118,6 +118,8 @@ pub struct Shard {
     /// The replica that the master is asked to hand over to. A new epoch withdraws the request.
     pub handover_to: Option<NodeId>,
     pub slots: SlotSet,
+    /// The topology's version when it last gained a master or slots.
+    pub tenure_version: u64,
     /// Slots that are leaving key by key, with their targets.
     pub migrating: BTreeMap<u16, ShardId>,
     /// Slots that are arriving key by key, with their sources.

@@ -18,10 +18,8 @@ impl Topology {
             return Err(Rejection::SlotBusy(slot));
         }
         let shard = self.shard_led_by(node)?;
-        let shard = self.shard_mut(shard)?;
-        shard.slots = shard.slots.union(slots);
-        shard.importing.retain(|&slot, _| !slots.contains(slot));
-        Ok(())
+        self.shard_mut(shard)?.importing.retain(|&slot, _| !slots.contains(slot));
+        self.gain(slots, shard)
     }
 
     pub(super) fn delete_slots(&mut self, slots: &SlotSet) -> Result<(), Rejection> {
@@ -68,9 +66,13 @@ impl Topology {
         Ok(())
     }
 
-    pub(super) fn assign_slot(&mut self, slot: u16, node: NodeId) -> Result<(), Rejection> {
+    pub(super) fn assign_slot(&mut self, slot: u16, node: NodeId, seen: u64) -> Result<(), Rejection> {
         let slots = SlotSet::single(slot);
         self.check_no_migration(&slots)?;
+        // A new master may have a key that its predecessor had deleted, and a new owner has keys of its own.
+        if let Some(owner) = self.owner(slot).filter(|owner| owner.tenure_version > seen) {
+            return Err(Rejection::StaleEpoch(owner.id));
+        }
         let shard = self.shard_led_by(node)?;
         self.transfer(&slots, shard)
     }
@@ -156,8 +158,13 @@ impl Topology {
 
     fn transfer(&mut self, slots: &SlotSet, to: ShardId) -> Result<(), Rejection> {
         self.release(slots);
-        let shard = self.shard_mut(to)?;
-        shard.slots = shard.slots.union(slots);
+        self.gain(slots, to)
+    }
+
+    fn gain(&mut self, slots: &SlotSet, shard: ShardId) -> Result<(), Rejection> {
+        let version = self.version + 1;
+        let shard = self.shard_mut(shard)?;
+        (shard.slots, shard.tenure_version) = (shard.slots.union(slots), version);
         Ok(())
     }
 

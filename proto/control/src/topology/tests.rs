@@ -106,6 +106,22 @@ fn a_migration_flips_only_under_the_epochs_it_saw() {
 }
 
 #[test]
+fn a_slot_is_not_assigned_on_an_outdated_count_of_its_keys() {
+    let mut topology = cluster();
+    let assign =
+        |topology: &Topology, to| Change::AssignSlot { slot: 0, node: node(to), seen: topology.version };
+    let there = assign(&topology, 3);
+
+    let mut failed_over = topology.clone();
+    failed_over.apply(promote(&failed_over, FIRST, 1, Succession::Failover)).unwrap();
+    assert_eq!(failed_over.apply(there.clone()), Err(Rejection::StaleEpoch(FIRST)));
+
+    topology.apply(there.clone()).unwrap();
+    topology.apply(assign(&topology, 0)).unwrap();
+    assert_eq!(topology.apply(there), Err(Rejection::StaleEpoch(FIRST)));
+}
+
+#[test]
 fn only_a_changed_configuration_overrides_an_operator() {
     let mut topology = cluster();
     let update = PolicyUpdate { replicas: Some(2), ..PolicyUpdate::default() };
@@ -134,7 +150,7 @@ fn arbitrary_change(topology: &Topology, (kind, a, b, slot): (u8, u32, u32, u16)
         12 => Change::DeleteSlots { slots },
         13 => Change::SetMigrating { slot, node: node(a), target: node(b) },
         14 => Change::SetImporting { slot, node: node(a), source: node(b) },
-        15 => Change::AssignSlot { slot, node: node(a) },
+        15 => Change::AssignSlot { slot, node: node(a), seen: topology.version },
         16 => Change::StartMigration { id, slots, target: node(b) },
         _ => Change::CommitMigration { id, source_epoch: self::epoch(topology, FIRST), target_epoch: epoch },
     }

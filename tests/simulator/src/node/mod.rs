@@ -1,5 +1,6 @@
 //! A data node: the real [`Member`], driven as `picket-node` drives it.
 
+mod asking;
 mod links;
 mod moves;
 
@@ -11,7 +12,7 @@ use picket_control::api::Vitals;
 use picket_control::topology::{Change, Registration, Role, Topology};
 use picket_control::{Address, Incarnation, MigrationId, NodeId, ShardId};
 use picket_replication::migration::Mover;
-use picket_replication::shard::{Action, Admission, Event, Frontier, Member, Process};
+use picket_replication::shard::{Action, Event, Frontier, Member, Process};
 use picket_replication::{Backlog, History, Position, ReplicationId};
 use rand::Rng;
 
@@ -117,12 +118,6 @@ impl Node {
 
     pub fn has_committed_all(&self) -> bool {
         self.member.committed() == Some(self.backlog.end())
-    }
-
-    /// Whether this node would run a command on `key` now.
-    pub fn serves(&self, key: usize, net: &Network) -> bool {
-        self.member.admission(self.now(net)) == Admission::Serve
-            && matches!(self.role(), Role::Master(shard) if shard.slots.contains(data::slot_of(key)))
     }
 
     pub fn read(&mut self, key: usize, oracle: &Oracle) {
@@ -238,7 +233,7 @@ impl Node {
         self.topology.role(self.process.node, self.process.incarnation)
     }
 
-    fn position(&self) -> Position {
+    pub fn position(&self) -> Position {
         Position { id: self.history.id, offset: self.backlog.end() }
     }
 

@@ -121,7 +121,7 @@ impl Node {
     }
 
     /// A write that no client waits for.
-    fn write_unasked(&mut self, key: usize, version: Version, net: &mut Network) {
+    pub fn write_unasked(&mut self, key: usize, version: Version, net: &mut Network) {
         self.append(&data::encode(key, version));
         self.frontier.wrote(Some(slot_of(key)), self.backlog.end());
         self.step(shard::Event::Wrote(self.backlog.end()), net);
