@@ -45,10 +45,12 @@ fn run(rig: &Rig) -> Vec<Table> {
             let kept = scratch_dir();
             let server = subject.launch().set("dir", kept.path().display()).start();
             fill(&server, count, write);
-            let cost = save_under_writes(&server, count, write);
-            memory.row(row).record(subject.name(), cost.extra_memory_percent);
-            stall.row(row).record(subject.name(), cost.longest_stall.as_secs_f64() * 1e3);
-            duration.row(row).record(subject.name(), cost.duration.as_secs_f64());
+            for _ in rig.interleave(&[subject]) {
+                let cost = save_under_writes(&server, count, write);
+                memory.row(row).record(subject.name(), cost.extra_memory_percent);
+                stall.row(row).record(subject.name(), cost.longest_stall.as_secs_f64() * 1e3);
+                duration.row(row).record(subject.name(), cost.duration.as_secs_f64());
+            }
             drop(server);
             for _ in rig.interleave(&[subject]) {
                 loading.row(row).record(subject.name(), time_start(subject, kept.path()).as_secs_f64());
