@@ -1,7 +1,7 @@
 //! Virtual time, the hosts' own clocks, and a network that loses, delays, repeats and reorders.
 
 use std::cmp::Ordering;
-use std::collections::{BTreeSet, BinaryHeap};
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 use std::time::Duration;
 
 use rand::rngs::SmallRng;
@@ -55,8 +55,8 @@ impl PartialEq for Scheduled {
 
 impl Eq for Scheduled {}
 
-/// How badly messages fare. Each figure is a probability.
-#[derive(Clone, Copy, Debug, Default)]
+/// How badly messages fare. Each figure is a probability. With all at zero, messages also keep their order.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Weather {
     pub loss: f64,
     pub repetition: f64,
@@ -98,6 +98,8 @@ pub struct Network {
     pub cuts: BTreeSet<(Host, Host)>,
     queue: BinaryHeap<Scheduled>,
     sequence: u64,
+    /// For each direction, when the last message sent in calm weather arrives.
+    last_arrivals: BTreeMap<(Host, Host), Duration>,
 }
 
 impl Network {
@@ -110,6 +112,7 @@ impl Network {
             cuts: BTreeSet::new(),
             queue: BinaryHeap::new(),
             sequence: 0,
+            last_arrivals: BTreeMap::new(),
         }
     }
 
@@ -131,8 +134,13 @@ impl Network {
 
     fn transmit(&mut self, from: Host, to: Host, message: Message) {
         let longest = if self.rng.random_bool(self.weather.long_delay) { 1_500_000 } else { 800 };
-        let delay = Duration::from_micros(self.rng.random_range(50..longest));
-        self.schedule(self.now + delay, to, Input::Message { from, message });
+        let mut at = self.now + Duration::from_micros(self.rng.random_range(50..longest));
+        if self.weather == Weather::default() {
+            let last = self.last_arrivals.entry((from, to)).or_default();
+            *last = at.max(*last);
+            at = *last;
+        }
+        self.schedule(at, to, Input::Message { from, message });
     }
 
     pub fn schedule(&mut self, at: Duration, to: Host, input: Input) {

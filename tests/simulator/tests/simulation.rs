@@ -44,21 +44,16 @@ fn a_migration_without_its_freeze_is_caught() {
 
 #[test]
 fn service_resumes_in_time() {
-    // Unlike TCP, this network reorders messages. One that overtakes another waits for a node's next tick.
-    for (outage, usual_ms, worst_ms) in [
-        (Outage::Crash, 800, 800),
-        (Outage::Freeze, 1300, 1300),
-        (Outage::Partition, 1300, 1300),
-        (Outage::Handover, 100, 200),
-    ] {
+    for (outage, limit_ms) in
+        [(Outage::Crash, 800), (Outage::Freeze, 1300), (Outage::Partition, 1300), (Outage::Handover, 100)]
+    {
         let gap_ms = |seed| {
             let mut world = settled(Scenario { shards: 1, ..Scenario::from_seed(seed) });
             world.observe(Duration::from_secs(1)).unwrap();
             world.time_outage(outage).unwrap().as_millis()
         };
         let gaps: Vec<_> = (0..20).map(gap_ms).collect();
-        let slow = gaps.iter().filter(|gap| **gap > usual_ms).count();
-        assert!(slow <= 2 && gaps.iter().all(|gap| *gap <= worst_ms), "{outage:?}, by seed: {gaps:?}");
+        assert!(gaps.iter().all(|gap| *gap <= limit_ms), "{outage:?}, by seed: {gaps:?}");
     }
 }
 
