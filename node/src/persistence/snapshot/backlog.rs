@@ -53,6 +53,11 @@ impl Backlog {
         has_room
     }
 
+    /// Whether the thread keeps up with what writes add to the walk's output.
+    pub fn is_short(&self) -> bool {
+        self.queued_bytes() < 4 * PAUSE_BYTES
+    }
+
     pub fn queued_bytes(&self) -> u64 {
         self.queued_bytes.load(SeqCst)
     }

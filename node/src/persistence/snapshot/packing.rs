@@ -7,6 +7,7 @@ use std::sync::mpsc::Receiver;
 
 use picket_keyspace::{Usage, Value};
 use picket_rdb::{Chunk, Encoder, KeyHeader, Packer, Trailer, Version};
+use rustix::fs::{Advice, fadvise};
 use tempfile::NamedTempFile;
 
 use super::Backlog;
@@ -17,7 +18,7 @@ use crate::persistence::files;
 /// The size at which a chunk is passed on.
 pub const CHUNK_BYTES: usize = 128 << 10;
 /// Syncing as we go keeps the last sync short, and the disk free for the AOF.
-const SYNC_EVERY_BYTES: u64 = 32 << 20;
+const SYNC_EVERY_BYTES: u64 = 8 << 20;
 
 pub enum Message {
     /// Whole keys.
@@ -83,9 +84,14 @@ impl Packing {
         outlet.finish(packed)
     }
 
-    fn pack(&self, output: Output<'_>) -> io::Result<()> {
+    fn pack<'a>(&'a self, output: Output<'a>) -> io::Result<()> {
         let mut packer = Packer::new(self.compress);
-        let mut sequencer = Sequencer { output, trailer: Trailer::new(self.checksum), set_aside: None };
+        let mut sequencer = Sequencer {
+            output,
+            trailer: Trailer::new(self.checksum),
+            set_aside: None,
+            backlog: &self.backlog,
+        };
         loop {
             let message = self.inbox.recv().map_err(|_| io::Error::other("the snapshot was cancelled"))?;
             let weight = message.weight();
@@ -129,6 +135,7 @@ struct Sequencer<'a> {
     output: Output<'a>,
     trailer: Trailer,
     set_aside: Option<Spool>,
+    backlog: &'a Backlog,
 }
 
 impl Sequencer<'_> {
@@ -144,6 +151,10 @@ impl Sequencer<'_> {
     }
 
     fn write(&mut self, bytes: Vec<u8>) -> io::Result<()> {
+        // On a shared core, a command would otherwise wait for the end of this thread's time slice.
+        if self.backlog.is_short() {
+            std::thread::yield_now();
+        }
         self.trailer.cover(&bytes);
         match &mut self.output {
             Output::Stream(outlet) => outlet.push(bytes),
@@ -154,7 +165,10 @@ impl Sequencer<'_> {
                     return Ok(());
                 }
                 *unsynced_bytes = 0;
-                file.as_file().sync_data()
+                file.as_file().sync_data()?;
+                // Nobody reads it back, and in the page cache it would be a second copy of the data.
+                let _ = fadvise(file.as_file(), 0, None, Advice::DontNeed);
+                Ok(())
             }
         }
     }
