@@ -24,9 +24,10 @@ pub use records::Members;
 pub use set::Set;
 pub use slot_set::SlotSet;
 pub use store::{
-    Census, Defragmenter, EvictionOrder, Evictor, Expiry, Free, Garbage, Keyspace, Record, Snapshot,
-    SnapshotSink, Sweep, TooManySnapshots, WrongType,
+    Census, Defragmenter, EvictionOrder, Evictor, Expiry, Free, Garbage, Keyspace, MIN_BLOB_LEN, Record,
+    Snapshot, SnapshotSink, Sweep, TooManySnapshots, WrongType,
 };
+pub use table::PREFETCH_WINDOW;
 pub use usage::{Tracking, Usage};
 pub use value::{
     Capture, Extension, ExtensionKind, Outline, Piece, Pieces, Str, Typed, Value, ValueMut, ValueRef,

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use picket_proto::resp::{Protocol, Reply};
+use picket_proto::resp::{Inset, Protocol, Reply};
 
 use super::{Client, ClientId, Kind, Modes};
 use crate::dispatch::State;
@@ -165,9 +165,13 @@ impl Server {
         let mut start = buffer.len();
         client.output.lent = true;
         let outer = std::mem::take(&mut self.gates.wanted);
-        let mut reply = Reply::new(&mut buffer, client.protocol);
+        let mut insets = Vec::new();
+        let mut reply = Reply::new(&mut buffer, client.protocol).with_insets(&mut insets);
         let outcome = write(self, &mut reply);
         let offsets = std::mem::replace(&mut self.gates.wanted, outer);
+        if !insets.is_empty() {
+            self.place_insets(id, &mut buffer, insets, offsets);
+        }
 
         let client = &mut self.clients[id];
         if client.socket.is_none() {
@@ -193,6 +197,29 @@ impl Server {
         }
         self.note_output(id);
         outcome
+    }
+
+    /// Hands a reply over as far as its last inset. One that must wait, or follow a push, gets copies instead.
+    #[inline(never)]
+    fn place_insets(&mut self, id: ClientId, buffer: &mut Vec<u8>, insets: Vec<Inset>, offsets: Offsets) {
+        let output = self
+            .clients
+            .get_mut(id)
+            .filter(|client| client.socket.is_some())
+            .map(|client| &mut client.output);
+        let may_go = |output: &&mut Output| {
+            offsets == Offsets::default() && !output.is_held() && output.ahead_of_reply == 0
+        };
+        let Some(output) = output.filter(may_go) else { return copy_insets(buffer, insets) };
+        let mut from = 0;
+        for Inset { position, bytes } in insets {
+            output.handed += (position - from + bytes.len()) as u64;
+            self.net.order(id, Order::Send(buffer[from..position].to_vec()));
+            self.net.order(id, Order::SendShared(bytes));
+            from = position;
+        }
+        buffer.drain(..from);
+        output.start += from as u64;
     }
 
     #[inline]
@@ -324,6 +351,18 @@ impl Server {
             _ => {}
         }
     }
+}
+
+fn copy_insets(buffer: &mut Vec<u8>, insets: Vec<Inset>) {
+    let Some(first) = insets.first().map(|inset| inset.position) else { return };
+    let (rest, mut copied) = (buffer.split_off(first), 0);
+    buffer.reserve(insets.iter().map(|inset| inset.bytes.len()).sum::<usize>() + rest.len());
+    for Inset { position, bytes } in insets {
+        buffer.extend_from_slice(&rest[copied..position - first]);
+        buffer.extend_from_slice(&bytes);
+        copied = position - first;
+    }
+    buffer.extend_from_slice(&rest[copied..]);
 }
 
 /// Only a client's own commands are held back. What others publish to it is bounded by its limit.

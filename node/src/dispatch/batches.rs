@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use picket_commands::{Args, OwnedArgs};
-use picket_keyspace::Key;
+use picket_keyspace::{Key, PREFETCH_WINDOW, ValueRef};
 
 use super::State;
 use crate::client::ClientId;
@@ -13,9 +13,6 @@ use crate::hooks;
 use crate::net::{Batch, Ending, Order, Request, Run};
 use crate::server::Server;
 use crate::table::Row;
-
-/// How many requests' keys are fetched from memory together. More would push each other out of the cache.
-const PREFETCH_WINDOW: usize = 32;
 
 /// What one resumed client may run before the others get a turn.
 const BACKLOG_REQUESTS_PER_TURN: usize = 2048;
@@ -93,7 +90,9 @@ impl Server {
         if let Some(client) = self.clients.get_mut(id).filter(|_| !run.requests.is_empty()) {
             self.coalescer.note_arrival(now - std::mem::replace(&mut client.active_at, now));
             if client.backlog.is_empty() && client.is_ready() {
+                self.db.set_request_buffer(run.own_buffer.clone());
                 self.run_requests(batch, run, prefetched);
+                self.db.set_request_buffer(None);
                 self.flush_if_large(id);
             } else {
                 self.set_aside(batch, run, run.requests.clone(), false);
@@ -110,7 +109,9 @@ impl Server {
         for index in run.requests.clone() {
             if index >= *prefetched {
                 *prefetched = batch.requests.len().min(index + PREFETCH_WINDOW);
-                self.prefetch(self.clients[id].db, &batch.requests[index..*prefetched]);
+                let window = &batch.requests[index..*prefetched];
+                batch.prefetch_arguments(window);
+                self.prefetch(self.clients[id].db, window);
             }
             let request = &batch.requests[index];
             let ran = self.serve(id, request.row, batch.args(run, request, layout));
@@ -120,15 +121,13 @@ impl Server {
         }
     }
 
-    /// Asks for every bucket, then for every entry, so that the waits for memory overlap.
     #[inline]
     fn prefetch(&self, db: usize, requests: &[Request]) {
         let keyspace = self.db.keyspace();
         let hashed = requests.iter().map(|request| request.key).filter(|key| key.index != 0);
         let keys = hashed.map(|key| Key::from_parts(&[], key.slot, key.hash));
         if requests.len() > 1 {
-            keys.clone().for_each(|key| keyspace.prefetch_bucket(db, key));
-            keys.for_each(|key| keyspace.prefetch_entry(db, key));
+            keyspace.prefetch(db, keys);
             if requests.iter().any(|request| request.member_hash != 0) {
                 self.prefetch_members(db, requests);
             }
@@ -141,8 +140,7 @@ impl Server {
             let key = Key::from_parts(&[], request.key.slot, request.key.hash);
             Some((self.db.keyspace().probable_entry(db, key)?.value(), request.member_hash))
         });
-        members.clone().for_each(|(value, hash)| value.prefetch_member_bucket(hash));
-        members.for_each(|(value, hash)| value.prefetch_member(hash));
+        ValueRef::prefetch_members(members);
     }
 
     /// `ahead` is for the rest of a run that had begun: later runs may have been set aside meanwhile.

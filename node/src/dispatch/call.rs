@@ -114,8 +114,9 @@ impl Server {
         }
         self.stats.count_call(row, elapsed_ns);
         self.clients[id].commands_run += 1;
-        if self.command_logs.may_want(elapsed_ns, reply.position().saturating_sub(reply_start), args) {
-            slowlog::record(self, id, row, args, elapsed_ns, reply.position().saturating_sub(reply_start));
+        let reply_bytes = reply.len_since(reply_start);
+        if self.command_logs.may_want(elapsed_ns, reply_bytes, args) {
+            slowlog::record(self, id, row, args, elapsed_ns, reply_bytes);
         }
         match result {
             Ok(()) if is_tracked => tracking::remember_keys(self, id, row, args),

@@ -2,8 +2,10 @@
 
 use std::ops::Range;
 
+use bytes::Bytes;
 use picket_commands::{Args, HashedKey};
 use picket_keyspace::Layout;
+use picket_keyspace::table::prefetch;
 use picket_proto::resp::{ProtocolError, Span};
 
 use crate::client::ClientId;
@@ -11,9 +13,6 @@ use crate::table::Row;
 
 /// A batch stops growing here, so that it is still in the cache when it runs.
 const FULL_BYTES: usize = 128 << 10;
-
-/// The largest buffer that is worth keeping for the next request or reply.
-pub const REUSABLE_BYTES: usize = 4 << 20;
 
 pub struct Batch {
     /// The I/O thread that fills it; 0 is the executor's own loop.
@@ -42,7 +41,7 @@ pub struct Run {
     pub requests: Range<usize>,
     pub ending: Option<Ending>,
     /// A large request arrives in a buffer of its own.
-    pub(super) own_buffer: Option<ReadBuffer>,
+    pub own_buffer: Option<Bytes>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -74,19 +73,28 @@ impl Batch {
 
     #[inline]
     pub fn args<'a>(&'a self, run: &'a Run, request: &Request, layout: Layout) -> Args<'a> {
-        let bytes = &run.own_buffer.as_ref().unwrap_or(&self.buffer).data[request.start..];
+        let bytes = &run.own_buffer.as_deref().unwrap_or(&self.buffer.data)[request.start..];
         let spans = &self.spans[request.spans.start as usize..request.spans.end as usize];
         Args::new(bytes, spans, layout).with_hashed_key(request.key)
+    }
+
+    /// Starts loading the requests' arguments, if another core's cache has them.
+    #[inline]
+    pub fn prefetch_arguments(&self, requests: &[Request]) {
+        if self.thread != 0 {
+            for request in requests {
+                prefetch(self.buffer.data.as_ptr().wrapping_add(request.start));
+                prefetch(self.spans.as_ptr().wrapping_add(request.spans.start as usize));
+            }
+        }
     }
 
     pub(super) fn is_full(&self, own_bytes: usize) -> bool {
         self.buffer.filled + own_bytes / 4 >= FULL_BYTES
     }
 
-    /// Empties the batch, and hands over the large buffers that can serve again.
-    pub(super) fn reset(&mut self, large_buffers: &mut Vec<ReadBuffer>) {
-        let own = self.runs.drain(..).filter_map(|run| run.own_buffer);
-        large_buffers.extend(own.filter(|buffer| buffer.data.len() <= REUSABLE_BYTES));
+    pub(super) fn clear(&mut self) {
+        self.runs.clear();
         self.buffer.filled = 0;
         self.requests.clear();
         self.spans.clear();
@@ -117,9 +125,5 @@ impl ReadBuffer {
     pub fn append(&mut self, bytes: &[u8]) {
         self.room(bytes.len()).copy_from_slice(bytes);
         self.filled += bytes.len();
-    }
-
-    pub fn capacity(&self) -> usize {
-        self.data.capacity()
     }
 }

@@ -5,19 +5,19 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Registry, Token, Waker};
 use smallvec::SmallVec;
 
-use super::batch::{Batch, Ending, ReadBuffer, Run};
+use super::batch::{Batch, Ending, Run};
+use super::mailbox::Bell;
 use super::ring::{self, Ring};
 use super::{Connection, Parsing};
 use crate::client::ClientId;
 
 const WAKER: Token = Token(usize::MAX);
 pub const LISTENER: Token = Token(usize::MAX - 1);
-
-const MAX_LARGE_BUFFERS: usize = 8;
 
 /// A large request is read on ahead of other clients, so that it is still in the cache when it runs.
 const EXTRA_LARGE_READS: usize = 3;
@@ -30,6 +30,8 @@ pub enum Order {
     Adopt(Box<Connection>),
     /// The bytes go at the next [`IoLoop::flush`].
     Send(Vec<u8>),
+    /// The same, for a string that the keyspace may hold too.
+    SendShared(Bytes),
     /// The client has logged in, so read on under the full limits.
     Trust,
     ReportDrained,
@@ -40,7 +42,7 @@ pub enum Order {
 pub struct IoLoop {
     poll: Poll,
     events: Events,
-    waker: Arc<Waker>,
+    bell: Arc<Bell>,
     parsing: Arc<Parsing>,
     /// By the client's index, which the executor reuses only after [`Ending::Closed`].
     connections: Vec<Option<Box<Connection>>>,
@@ -48,7 +50,6 @@ pub struct IoLoop {
     to_write: Vec<usize>,
     ring: Option<Ring>,
     news: Vec<(ClientId, Ending)>,
-    pub large_buffers: Vec<ReadBuffer>,
     pub sent_buffers: Vec<Vec<u8>>,
 }
 
@@ -56,7 +57,7 @@ impl IoLoop {
     pub fn new(parsing: Arc<Parsing>, ring: Option<Ring>) -> io::Result<Self> {
         let poll = Poll::new()?;
         Ok(Self {
-            waker: Arc::new(Waker::new(poll.registry(), WAKER)?),
+            bell: Arc::new(Bell::new(Waker::new(poll.registry(), WAKER)?)),
             poll,
             events: Events::with_capacity(1024),
             parsing,
@@ -65,13 +66,12 @@ impl IoLoop {
             to_write: Vec::new(),
             ring,
             news: Vec::new(),
-            large_buffers: Vec::new(),
             sent_buffers: Vec::new(),
         })
     }
 
-    pub fn waker(&self) -> Arc<Waker> {
-        self.waker.clone()
+    pub fn bell(&self) -> Arc<Bell> {
+        self.bell.clone()
     }
 
     pub fn registry(&self) -> &Registry {
@@ -87,13 +87,20 @@ impl IoLoop {
         !self.readable.is_empty() || !self.news.is_empty()
     }
 
-    /// Waits for events and resumes stalled writes. Returns whether a listener has a connection waiting.
-    pub fn poll(&mut self, timeout: Option<Duration>) -> bool {
+    /// Waits for events or mail, and resumes stalled writes. Returns whether a listener has a connection waiting.
+    pub fn poll(&mut self, mut timeout: Option<Duration>, has_mail: impl FnOnce() -> bool) -> bool {
+        if timeout != Some(Duration::ZERO) {
+            self.bell.arm();
+            if has_mail() {
+                timeout = Some(Duration::ZERO);
+            }
+        }
         if let Err(error) = self.poll.poll(&mut self.events, timeout)
             && error.kind() != ErrorKind::Interrupted
         {
             tracing::error!("Cannot wait for sockets: {error}");
         }
+        self.bell.disarm();
         let (mut listener, mut writable) = (false, Vec::new());
         for event in &self.events {
             listener |= event.token() == LISTENER;
@@ -105,7 +112,7 @@ impl IoLoop {
                 self.readable.push_back(index);
             }
             // A TLS handshake can leave records to send after a mere read.
-            if connection.awaits_writable || !connection.transport.short_read_drains() {
+            if connection.awaits_writable || connection.transport.is_tls() {
                 writable.push(index);
             }
         }
@@ -113,10 +120,8 @@ impl IoLoop {
         listener
     }
 
-    /// Reads each readable connection, as far as the batch has room.
+    /// Reads each readable connection into an empty batch, as far as that has room.
     pub fn fill(&mut self, batch: &mut Batch) {
-        batch.reset(&mut self.large_buffers);
-        self.large_buffers.truncate(MAX_LARGE_BUFFERS);
         let (mut due, mut own_bytes) = (self.readable.len(), 0);
         while due > 0 && !batch.is_full(own_bytes) {
             let (shared, first_run) = (self.read_together(due), batch.runs.len());
@@ -124,11 +129,8 @@ impl IoLoop {
                 self.read_next(batch, (place < shared).then_some(place));
                 due -= 1;
             }
-            own_bytes += batch.runs[first_run..]
-                .iter()
-                .flat_map(|run| &run.own_buffer)
-                .map(|own| own.filled)
-                .sum::<usize>();
+            own_bytes +=
+                batch.runs[first_run..].iter().flat_map(|run| &run.own_buffer).map(Bytes::len).sum::<usize>();
         }
         let news = self.news.drain(..);
         batch.runs.extend(news.map(|(client, news)| Run {
@@ -161,10 +163,10 @@ impl IoLoop {
             return;
         }
         let shared = self.ring.as_ref().zip(place).map(|(ring, place)| ring.received(place));
-        let mut outcome = connection.read(shared, batch, &self.parsing, &mut self.large_buffers);
+        let mut outcome = connection.read(shared, batch, &self.parsing);
         for _ in 0..EXTRA_LARGE_READS {
             if matches!(outcome, Ok(true)) && connection.is_amid_large_request() {
-                outcome = connection.read(None, batch, &self.parsing, &mut self.large_buffers);
+                outcome = connection.read(None, batch, &self.parsing);
             }
         }
         match outcome {
@@ -214,7 +216,8 @@ impl IoLoop {
                 (connection.authenticated, connection.reading) = (true, true);
                 return self.queue_read(index);
             }
-            (Order::Send(bytes), Some(connection)) => connection.queue_output(bytes),
+            (Order::Send(bytes), Some(connection)) => connection.unsent.push(bytes),
+            (Order::SendShared(bytes), Some(connection)) => connection.unsent.push_shared(bytes),
             (Order::ReportDrained, Some(connection)) => connection.report_drained = true,
             (Order::CloseWhenDrained, Some(connection)) => connection.close_when_drained = true,
         }
@@ -283,9 +286,5 @@ impl IoLoop {
 }
 
 fn resting_interest(connection: &Connection) -> Interest {
-    if connection.transport.short_read_drains() {
-        Interest::READABLE
-    } else {
-        Interest::READABLE | Interest::WRITABLE
-    }
+    if connection.transport.is_tls() { Interest::READABLE | Interest::WRITABLE } else { Interest::READABLE }
 }

@@ -145,7 +145,7 @@ impl Accepted {
 
     /// Says why, as far as the socket takes it at once, and closes.
     pub fn refuse(mut self, error: &str) {
-        let _ = self.transport.write(format!("-{error}\r\n").as_bytes());
+        let _ = self.transport.write(&[io::IoSlice::new(format!("-{error}\r\n").as_bytes())]);
         // Closing with unread input would reset the connection, and the peer might never see the error.
         let _ = self.transport.read(&mut [0; 4096]);
     }

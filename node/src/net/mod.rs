@@ -10,6 +10,7 @@ mod mailbox;
 mod ring;
 pub mod settings;
 mod transport;
+mod unsent;
 
 use std::collections::VecDeque;
 use std::io;
@@ -47,6 +48,11 @@ impl Handle {
     /// Runs `task` on the executor, between commands. Tasks run in the order that they were posted.
     pub fn run(&self, task: impl FnOnce(&mut Server) + Send + 'static) {
         self.0.post(Box::new(task));
+    }
+
+    /// Like [`run`](Self::run), but a sleeping executor is left to wake by itself. No later request overtakes it.
+    pub fn run_when_awake(&self, task: impl FnOnce(&mut Server) + Send + 'static) {
+        self.0.leave(Box::new(task));
     }
 
     /// Like [`run`](Self::run), and waits for the result. `None` if the node is stopping.
@@ -104,12 +110,12 @@ impl Net {
             IoLoop::new(parsing.clone(), ring)
         };
         let home = new_loop()?;
-        let inbox = Arc::new(Mailbox::new(home.waker()));
+        let inbox = Arc::new(Mailbox::new(home.bell()));
         let threads = (1..settings.io_threads)
             .map(|number| spawn_io_thread(number, new_loop()?, inbox.clone()))
             .collect::<io::Result<_>>()?;
         Ok(Self {
-            tasks: Arc::new(Mailbox::new(home.waker())),
+            tasks: Arc::new(Mailbox::new(home.bell())),
             home,
             listeners: Listeners::default(),
             threads,
@@ -150,7 +156,8 @@ impl Net {
 
     /// Sleeps until there is something to do, for `timeout` at most.
     pub fn wait(&mut self, timeout: Duration) {
-        if self.home.poll(Some(if self.has_work() { Duration::ZERO } else { timeout })) {
+        let timeout = if self.has_work() { Duration::ZERO } else { timeout };
+        if self.home.poll(Some(timeout), || self.inbox.has_mail() || self.tasks.has_mail()) {
             self.listeners.mark_ready();
         }
         self.received.extend(self.inbox.take());
@@ -181,6 +188,7 @@ impl Net {
     /// Gives a batch back to the loop that filled it.
     pub fn recycle(&mut self, mut batch: Batch) {
         self.spare_buffers.append(&mut batch.sent_buffers);
+        batch.clear();
         match batch.thread.checked_sub(1) {
             None => self.home_batch = Some(batch),
             Some(index) => self.threads[index].next.batches.push(batch),
@@ -215,18 +223,17 @@ impl Net {
     /// Lets go of what a burst left behind.
     pub fn release_buffers(&mut self) {
         self.spare_buffers.clear();
-        self.home.large_buffers.clear();
         self.home_batch = None;
     }
 }
 
 fn spawn_io_thread(number: usize, mut io: IoLoop, executor: Arc<Mailbox<Batch>>) -> io::Result<IoThread> {
-    let mailbox = Arc::new(Mailbox::<Delivery>::new(io.waker()));
+    let mailbox = Arc::new(Mailbox::<Delivery>::new(io.bell()));
     let inbox = mailbox.clone();
     std::thread::Builder::new().name(format!("io-{number}")).spawn(move || {
         let mut free: Vec<Batch> = (0..BATCHES_PER_THREAD).map(|_| Batch::new(number)).collect();
         loop {
-            io.poll((io.has_work() && !free.is_empty()).then_some(Duration::ZERO));
+            io.poll((io.has_work() && !free.is_empty()).then_some(Duration::ZERO), || inbox.has_mail());
             for Delivery { orders, mut batches } in inbox.take() {
                 free.append(&mut batches);
                 orders.into_iter().for_each(|(client, order)| io.carry_out(client, order));

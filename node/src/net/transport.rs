@@ -1,10 +1,14 @@
 //! A non-blocking byte stream: TCP, a Unix socket, or TLS over TCP.
 
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 
 use mio::net::{TcpStream, UnixStream};
+use rustix::buffer::spare_capacity;
 use rustls::ServerConnection;
+
+/// The most that one TLS record carries.
+const RECORD_BYTES: usize = 16 << 10;
 
 pub enum Transport {
     Tcp(TcpStream),
@@ -13,26 +17,28 @@ pub enum Transport {
 }
 
 impl Transport {
-    pub fn fd(&self) -> RawFd {
+    #[inline]
+    fn socket(&self) -> BorrowedFd<'_> {
         match self {
-            Self::Tcp(socket) | Self::Tls(socket, _) => socket.as_raw_fd(),
-            Self::Unix(socket) => socket.as_raw_fd(),
+            Self::Tcp(socket) | Self::Tls(socket, _) => socket.as_fd(),
+            Self::Unix(socket) => socket.as_fd(),
         }
+    }
+
+    pub fn fd(&self) -> RawFd {
+        self.socket().as_raw_fd()
+    }
+
+    /// Under TLS a short read does not prove that there is no more, and a read may need a write.
+    #[inline]
+    pub fn is_tls(&self) -> bool {
+        matches!(self, Self::Tls(..))
     }
 
     /// The socket, if it carries the bytes as they are.
     #[inline]
     pub fn plain(&self) -> Option<BorrowedFd<'_>> {
-        match self {
-            Self::Tcp(socket) => Some(socket.as_fd()),
-            Self::Unix(socket) => Some(socket.as_fd()),
-            Self::Tls(..) => None,
-        }
-    }
-
-    /// Whether a read that does not fill its buffer proves that there is no more, which saves a system call.
-    pub fn short_read_drains(&self) -> bool {
-        !matches!(self, Self::Tls(..))
+        (!self.is_tls()).then(|| self.socket())
     }
 
     #[inline]
@@ -44,14 +50,27 @@ impl Transport {
         }
     }
 
+    /// Appends to `buffer` within its capacity, which need not be cleared first.
+    pub fn read_into_spare(&mut self, buffer: &mut Vec<u8>) -> io::Result<usize> {
+        if let Some(socket) = self.plain() {
+            return Ok(rustix::io::read(socket, spare_capacity(buffer))?);
+        }
+        let filled = buffer.len();
+        buffer.resize(buffer.capacity().min(filled + RECORD_BYTES), 0);
+        let outcome = self.read(&mut buffer[filled..]);
+        buffer.truncate(filled + outcome.as_ref().unwrap_or(&0));
+        outcome
+    }
+
     #[inline]
-    pub fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        match self {
-            Self::Tcp(socket) => socket.write(bytes),
-            Self::Unix(socket) => socket.write(bytes),
-            Self::Tls(socket, session) => {
+    pub fn write(&mut self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
+        match (self, slices) {
+            (Self::Tcp(socket), [bytes]) => socket.write(bytes),
+            (Self::Tcp(socket), _) => socket.write_vectored(slices),
+            (Self::Unix(socket), _) => socket.write_vectored(slices),
+            (Self::Tls(socket, session), _) => {
                 send_records(socket, session)?;
-                match session.writer().write(bytes)? {
+                match session.writer().write_vectored(slices)? {
                     0 => Err(ErrorKind::WouldBlock.into()),
                     taken => Ok(taken),
                 }

@@ -5,7 +5,7 @@ mod reply;
 mod request;
 
 pub use frame::{Frame, FrameError, FrameScanner};
-pub use reply::{Deferred, Protocol, Reply};
+pub use reply::{Deferred, Inset, Protocol, Reply};
 pub use request::{Limits, ProtocolError, Request, RequestParser, Span};
 
 /// Appends a command in the form that servers read.

@@ -1,5 +1,7 @@
 //! Writes replies straight into an output buffer, in the form that the client's protocol expects.
 
+use bytes::Bytes;
+
 use crate::number::format_f64;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -18,6 +20,15 @@ impl Protocol {
 pub struct Reply<'a> {
     out: &'a mut Vec<u8>,
     protocol: Protocol,
+    /// `None` where the buffer must hold the whole reply.
+    insets: Option<&'a mut Vec<Inset>>,
+}
+
+/// A large string that belongs at a place in the buffer, and was not copied there.
+#[derive(Debug)]
+pub struct Inset {
+    pub position: usize,
+    pub bytes: Bytes,
 }
 
 /// The place of an aggregate's header, for when its length is known only after its elements.
@@ -27,7 +38,13 @@ pub struct Deferred(usize);
 impl<'a> Reply<'a> {
     #[inline]
     pub fn new(out: &'a mut Vec<u8>, protocol: Protocol) -> Self {
-        Self { out, protocol }
+        Self { out, protocol, insets: None }
+    }
+
+    /// Has [`shared_bulk`](Self::shared_bulk) leave its bytes out of the buffer, and list them here in order.
+    #[inline]
+    pub fn with_insets(self, insets: &'a mut Vec<Inset>) -> Self {
+        Self { insets: Some(insets), ..self }
     }
 
     pub fn protocol(&self) -> Protocol {
@@ -51,9 +68,20 @@ impl<'a> Reply<'a> {
     /// Drops everything written since `position`.
     pub fn rewind(&mut self, position: usize) {
         self.out.truncate(position);
+        if let Some(insets) = &mut self.insets {
+            insets.truncate(insets.partition_point(|inset| inset.position <= position));
+        }
     }
 
-    /// Everything written since `position`.
+    /// How much has been written since `position`, insets included.
+    #[inline]
+    pub fn len_since(&self, position: usize) -> usize {
+        let insets = self.insets.as_deref().map_or(&[][..], Vec::as_slice);
+        let later = insets.iter().rev().take_while(|inset| inset.position > position);
+        later.fold(self.out.len().saturating_sub(position), |len, inset| len + inset.bytes.len())
+    }
+
+    /// Everything written since `position`, except insets.
     pub fn since(&self, position: usize) -> &[u8] {
         &self.out[position..]
     }
@@ -89,6 +117,19 @@ impl<'a> Reply<'a> {
         self.out.reserve(bytes.len() + 25);
         self.length(b'$', bytes.len());
         self.raw(bytes);
+        self.raw(b"\r\n");
+    }
+
+    /// A bulk string that is too large to be worth copying.
+    pub fn shared_bulk(&mut self, bytes: &Bytes) {
+        self.length(b'$', bytes.len());
+        match &mut self.insets {
+            Some(insets) => insets.push(Inset { position: self.out.len(), bytes: bytes.clone() }),
+            None => {
+                self.out.reserve(bytes.len() + 2);
+                self.raw(bytes);
+            }
+        }
         self.raw(b"\r\n");
     }
 
@@ -207,6 +248,8 @@ impl<'a> Reply<'a> {
         write(self);
         let header_len = self.position() - end;
         self.out[start..].rotate_right(header_len);
+        let insets = self.insets.iter_mut().flat_map(|insets| insets.iter_mut().rev());
+        insets.take_while(|inset| inset.position > start).for_each(|inset| inset.position += header_len);
     }
 
     fn line_or_bulk(&mut self, kind: u8, text: &[u8]) {
@@ -261,6 +304,27 @@ mod tests {
             "+OK\r\n*4\r\n$1\r\na\r\n$3\r\n1.5\r\n$1\r\nb\r\n$-1\r\n"
         );
         assert_eq!(written(Protocol::Resp3, write), "+OK\r\n%2\r\n$1\r\na\r\n,1.5\r\n$1\r\nb\r\n_\r\n");
+    }
+
+    #[test]
+    fn insets_keep_their_places() {
+        let write = |reply: &mut Reply<'_>| {
+            reply.shared_bulk(&Bytes::from_static(b"first"));
+            let (start, array) = (reply.position(), reply.defer());
+            reply.shared_bulk(&Bytes::from_static(b"second"));
+            let kept = reply.position();
+            reply.shared_bulk(&Bytes::from_static(b"dropped"));
+            reply.rewind(kept);
+            reply.finish_array(array, 1);
+            assert_eq!(reply.len_since(start), "*1\r\n$6\r\nsecond\r\n".len());
+        };
+        let (mut out, mut insets) = (Vec::new(), Vec::new());
+        write(&mut Reply::new(&mut out, Protocol::Resp2).with_insets(&mut insets));
+        assert_eq!(insets.len(), 2);
+        for Inset { position, bytes } in insets.into_iter().rev() {
+            out.splice(position..position, bytes);
+        }
+        assert_eq!(String::from_utf8(out).unwrap(), written(Protocol::Resp2, write));
     }
 
     #[test]

@@ -1,5 +1,7 @@
 //! Finds the arguments of requests in a read buffer, without copying them.
 
+use std::ops::Range;
+
 use crate::number::parse_i64;
 use crate::words;
 
@@ -122,6 +124,14 @@ impl RequestParser {
             self.unfinished = Some(Box::new((progress, spans.split_off(first))));
         }
         Ok(request)
+    }
+
+    /// Where the argument that is arriving says that it lies, after `parse` gave `Ok(None)` for `input`.
+    pub fn awaited_argument(&self, input: &[u8]) -> Option<Range<usize>> {
+        let from = Some(self.unfinished.as_ref()?.0.position + 1).filter(|from| *from <= input.len())?;
+        let (len, start) =
+            length_line(input, from, ProtocolError::BulkLength, ProtocolError::LongBulkLine).ok()??;
+        Some(start..start + u32::try_from(len).ok()? as usize)
     }
 
     #[cold]
@@ -256,6 +266,16 @@ mod tests {
     fn inline_commands_are_unquoted() {
         let requests = parse_in_chunks(b"SET \"a b\" c\r\n\r\nPING\n", 3, Limits::default()).unwrap();
         assert_eq!(requests, [vec![&b"SET"[..], b"a b", b"c"], vec![], vec![b"PING"]]);
+    }
+
+    #[test]
+    fn an_unfinished_argument_tells_its_place() {
+        let request = b"*2\r\n$1\r\na\r\n$100\r\nbc";
+        for (len, expected) in [(2, None), (8, Some(8..9)), (11, None), (14, None), (19, Some(17..117))] {
+            let (mut parser, mut input) = (RequestParser::default(), request[..len].to_vec());
+            assert_eq!(parser.parse(&mut input, Limits::default(), &mut Vec::new()), Ok(None));
+            assert_eq!(parser.awaited_argument(&input), expected, "after {len} bytes");
+        }
     }
 
     #[test]

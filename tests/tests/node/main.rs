@@ -4,6 +4,7 @@ mod blocking;
 mod clients;
 mod configuration;
 mod diagnostics;
+mod large_strings;
 mod limits;
 mod protocol;
 mod pubsub;

@@ -15,6 +15,7 @@ mod settings;
 mod tests;
 mod write;
 
+use bytes::Bytes;
 use picket_keyspace::{Key, Keyspace, Layout, Limits, SlotSet, Sweep};
 use picket_proto::slot::Slot;
 use rand::rngs::SmallRng;
@@ -81,6 +82,7 @@ pub struct Db {
     block: Option<Block>,
     expiry_sweep: Sweep,
     hidden_slots: Option<SlotSet>,
+    request_buffer: Option<Bytes>,
 }
 
 impl Db {
@@ -104,6 +106,7 @@ impl Db {
             block: None,
             expiry_sweep: Sweep::default(),
             hidden_slots: None,
+            request_buffer: None,
         }
     }
 

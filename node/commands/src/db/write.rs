@@ -1,6 +1,7 @@
 //! Changing keys.
 
-use picket_keyspace::{Expiry, Free, Key, Keyspace, SlotSet, Typed, Value, WrongType};
+use bytes::Bytes;
+use picket_keyspace::{Expiry, Free, Key, Keyspace, MIN_BLOB_LEN, SlotSet, Typed, Value, WrongType};
 
 use super::{Change, Db, Event};
 use crate::Error;
@@ -96,8 +97,25 @@ impl Db {
     #[inline]
     pub fn set_string(&mut self, key: Key<'_>, value: &[u8], expiry: Expiry, event: Event) {
         self.expire_for_write(key);
-        let replaced = self.keyspace.insert_string(self.selected, key, value, expiry);
+        let replaced = match self.in_request_buffer(value) {
+            Some(blob) => self.keyspace.insert_blob(self.selected, key, blob, expiry),
+            None => self.keyspace.insert_string(self.selected, key, value, expiry),
+        };
         self.record_stored(key, event, replaced);
+    }
+
+    /// Names the buffer that a large request was read into, so that a string can stay where it is.
+    #[inline]
+    pub fn set_request_buffer(&mut self, buffer: Option<Bytes>) {
+        self.request_buffer = buffer;
+    }
+
+    /// A string keeps its whole buffer alive, so it must fill nearly all of it.
+    #[inline]
+    fn in_request_buffer(&self, value: &[u8]) -> Option<Bytes> {
+        let buffer = self.request_buffer.as_ref().filter(|_| value.len() >= MIN_BLOB_LEN)?;
+        let is_inside = buffer.as_ptr_range().contains(&value.as_ptr());
+        (is_inside && buffer.len() - value.len() <= value.len() / 32).then(|| buffer.slice_ref(value))
     }
 
     /// Stores a value in the place of whatever the key held. An empty collection deletes the key.

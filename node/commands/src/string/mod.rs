@@ -5,7 +5,7 @@ mod lcs;
 mod set;
 mod subsequence;
 
-use picket_keyspace::{Str, ValueRef};
+use picket_keyspace::{Entry, Str, ValueRef};
 
 use crate::Flag::{DenyOom, Fast, ReadOnly, Write};
 use crate::KeyFlag::{Access, Delete, Insert, OW, RM, RO, RW, Update, VariableFlags};
@@ -124,17 +124,24 @@ pub(crate) const fn event(name: &'static str) -> Event {
 }
 
 fn get(db: &mut Db, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
-    reply.bulk_or_null(db.get::<Str>(args.key(1))?);
+    reply_with_string(db.lookup(args.key(1)), reply)
+}
+
+#[inline]
+fn reply_with_string(entry: Option<&Entry>, reply: &mut Reply<'_>) -> Result<(), Error> {
+    match entry.map(|entry| (entry.blob(), entry.value())) {
+        Some((Some(blob), _)) => reply.shared_bulk(blob),
+        Some((None, ValueRef::String(value))) => reply.bulk(value),
+        Some(_) => return Err(Error::WRONG_TYPE),
+        None => reply.null(),
+    }
     Ok(())
 }
 
 fn mget(db: &mut Db, args: Args<'_>, reply: &mut Reply<'_>) -> Result<(), Error> {
     reply.array(args.len() - 1);
     for key in args.keys(1) {
-        match db.lookup(key).map(|entry| entry.value()) {
-            Some(ValueRef::String(value)) => reply.bulk(value),
-            _ => reply.null(),
-        }
+        reply_with_string(db.lookup(key), reply).unwrap_or_else(|_| reply.null());
     }
     Ok(())
 }

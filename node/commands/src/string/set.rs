@@ -129,7 +129,7 @@ fn set_with_options(db: &mut Db, args: Args<'_>, reply: &mut Reply<'_>) -> Resul
     let expiry = options.expiry(db, "set")?;
     let permitted = options.permit(db, key)?;
     match (options.get, permitted) {
-        (true, _) => reply.bulk_or_null(db.get::<Str>(key)?),
+        (true, _) => super::get(db, args, reply)?,
         (false, true) => reply.ok(),
         (false, false) => reply.null(),
     }

@@ -15,6 +15,8 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 use std::{ptr, slice};
 
+use bytes::Bytes;
+
 use crate::table::{Item, prefetch};
 use crate::value::{Kind, Stored, WithType, WithValue};
 use crate::{Str, Typed, Value, ValueMut, ValueRef, hash_bytes};
@@ -25,7 +27,9 @@ const MAX_INLINE_LEN: usize = u8::MAX as usize;
 const LONG_KEY: u16 = u16::MAX;
 
 const FORM_MASK: u32 = 0xf;
-/// The form of a string that lies in the entry. Forms below these two are [`Kind`]s.
+/// The form of a large string that replies may hold too. Forms below these three are [`Kind`]s.
+const BLOB: u32 = 13;
+/// The form of a string that lies in the entry.
 const INLINE: u32 = 14;
 /// The form of a value that a snapshot holds, or has held, too.
 const SHARED: u32 = 15;
@@ -33,7 +37,7 @@ const HAS_EXPIRY: u32 = 0x10;
 const USAGE_SHIFT: u32 = 5;
 pub(crate) const USAGE_BITS: u32 = 32 - USAGE_SHIFT;
 
-const _: () = assert!(Kind::ALL.len() <= INLINE as usize);
+const _: () = assert!(Kind::ALL.len() <= BLOB as usize);
 
 #[repr(C, align(8))]
 struct Header {
@@ -92,6 +96,7 @@ impl Shape {
         }
         match self.form {
             INLINE => self.inline_len,
+            BLOB => size_of::<Bytes>(),
             SHARED => size_of::<Arc<Shared>>(),
             kind => Kind::ALL[kind as usize].with_type(SizeOf),
         }
@@ -132,6 +137,13 @@ impl Entry {
         }
         // SAFETY: the payload is `value.len()` plain bytes.
         unsafe { Self::assemble(key, expires_at, INLINE, value.len(), value.as_ptr()) }
+    }
+
+    pub(crate) fn of_blob(key: &[u8], blob: Bytes, expires_at: Option<u64>) -> Self {
+        const { assert!(align_of::<Bytes>() <= WORD) };
+        let blob = ManuallyDrop::new(blob);
+        // SAFETY: the payload is a `Bytes`, which is moved by not being dropped.
+        unsafe { Self::assemble(key, expires_at, BLOB, 0, ptr::from_ref(&*blob).cast()) }
     }
 
     /// # Safety
@@ -238,13 +250,23 @@ impl Entry {
         match shape.form {
             // SAFETY: the form says that the payload is this many bytes.
             INLINE => ValueRef::String(unsafe { slice::from_raw_parts(self.at(offset), shape.inline_len) }),
+            // SAFETY: the form says that the payload is a `Bytes`.
+            BLOB => ValueRef::String(unsafe { &*self.at::<Bytes>(offset) }),
             // SAFETY: the form says that the payload is this `Arc`.
             SHARED => unsafe { &*self.at::<Arc<Shared>>(offset) }.value(),
             kind => Kind::ALL[kind as usize].with_type(Borrow(self, offset)),
         }
     }
 
-    /// The value, unless it is a string that lies in the entry.
+    /// The value, if it is a string that can be kept without a copy. A write leaves what was kept as it is.
+    #[inline]
+    pub fn blob(&self) -> Option<&Bytes> {
+        let is_blob = self.header().bits.get() & FORM_MASK == BLOB;
+        // SAFETY: the form says that the payload is a `Bytes`.
+        is_blob.then(|| unsafe { &*self.at(self.shape().payload_offset()) })
+    }
+
+    /// The value, unless it is a string that cannot be edited where it is.
     #[inline]
     pub(crate) fn value_mut(&mut self) -> Option<ValueMut<'_>> {
         struct Borrow<'a>(&'a mut Entry, usize);
@@ -259,21 +281,35 @@ impl Entry {
         let shape = self.shape();
         let offset = shape.payload_offset();
         match shape.form {
-            INLINE => None,
+            INLINE | BLOB => None,
             // SAFETY: the payload is this `Arc`, and snapshots read it only while the keyspace is not writing.
             SHARED => Some(unsafe { &mut *(&*self.at::<Arc<Shared>>(offset)).0.get() }.as_mut()),
             kind => Some(Kind::ALL[kind as usize].with_type(Borrow(self, offset))),
         }
     }
 
-    /// The value if it is a `T`. A short string moves out of the entry, to where it can grow.
+    /// The value if it is a `T`. A short string or a blob first moves to where it can grow.
     #[inline]
     pub(crate) fn typed_mut<T: Typed>(&mut self) -> Option<&mut T> {
-        if self.shape().form == INLINE {
+        if matches!(self.shape().form, INLINE | BLOB) {
             T::view(self.value())?;
-            self.succeed_with(Self::new(self.key(), self.value().to_value(), self.expires_at()));
+            self.make_editable();
         }
         T::view_mut(self.value_mut()?)
+    }
+
+    fn make_editable(&mut self) {
+        let shape = self.shape();
+        let value = match shape.form {
+            BLOB => {
+                // SAFETY: the form says that the payload is a `Bytes`, and the entry is borrowed exclusively.
+                let blob: &mut Bytes = unsafe { &mut *self.at(shape.payload_offset()) };
+                // This keeps the allocation, unless a reply still holds it.
+                Value::String(std::mem::take(blob).into())
+            }
+            _ => self.value().to_value(),
+        };
+        self.succeed_with(Self::new(self.key(), value, self.expires_at()));
     }
 
     /// Replaces the value with a string, in place if the allocation suits it. Returns whether it did.
@@ -341,7 +377,7 @@ impl Entry {
         }
         let shape = self.shape();
         match shape.form {
-            INLINE => None,
+            INLINE | BLOB => None,
             // SAFETY: the form says that the payload is this `Arc`.
             SHARED => Some(Arc::clone(unsafe { &*self.at(shape.payload_offset()) })),
             kind => {
@@ -433,6 +469,8 @@ impl Drop for Entry {
         let shape = self.shape();
         match shape.form {
             INLINE => {}
+            // SAFETY: the form says that the payload is a `Bytes`.
+            BLOB => unsafe { self.at::<Bytes>(shape.payload_offset()).drop_in_place() },
             // SAFETY: the form says that the payload is this `Arc`.
             SHARED => unsafe { self.at::<Arc<Shared>>(shape.payload_offset()).drop_in_place() },
             kind => Kind::ALL[kind as usize].with_type(DropPayload(self.at(shape.payload_offset()))),

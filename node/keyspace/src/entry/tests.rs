@@ -5,6 +5,7 @@ use super::*;
 #[derive(Clone, Debug)]
 enum Step {
     Overwrite(Vec<u8>, Option<u64>),
+    Blob(Vec<u8>),
     Append(Vec<u8>),
     SetExpiry(Option<u64>),
     Rename(Vec<u8>),
@@ -20,7 +21,8 @@ fn text() -> impl Strategy<Value = Vec<u8>> {
 fn step() -> impl Strategy<Value = Step> {
     prop_oneof![
         3 => (text(), any::<Option<u64>>()).prop_map(|(value, expiry)| Step::Overwrite(value, expiry)),
-        1 => text().prop_map(Step::Append),
+        2 => text().prop_map(Step::Blob),
+        2 => text().prop_map(Step::Append),
         1 => any::<Option<u64>>().prop_map(Step::SetExpiry),
         1 => text().prop_map(Step::Rename),
         1 => Just(Step::Share),
@@ -33,7 +35,7 @@ proptest! {
         let (mut entry, mut expiry, stamp) = (Entry::string(&key, &value, None), None, (1 << USAGE_BITS) - 1);
         entry.set_usage_stamp(stamp);
         entry.set_marks(0xa5);
-        let mut shares = Vec::new();
+        let (mut shares, mut blobs) = (Vec::new(), Vec::new());
         for step in steps {
             match step {
                 Step::Overwrite(new_value, new_expiry) => {
@@ -41,6 +43,10 @@ proptest! {
                     if !entry.overwrite(&value, expiry) {
                         entry.succeed_with(Entry::string(&key, &value, expiry));
                     }
+                }
+                Step::Blob(new_value) => {
+                    value = new_value;
+                    entry.succeed_with(Entry::of_blob(&key, value.clone().into(), expiry));
                 }
                 Step::Append(more) => {
                     entry.typed_mut::<Str>().unwrap().extend_from_slice(&more);
@@ -54,12 +60,16 @@ proptest! {
                     key = new_key;
                     entry.reallocate(Some(&key), expiry);
                 }
-                Step::Share => shares.extend(entry.share()),
+                Step::Share => {
+                    shares.extend(entry.share());
+                    blobs.extend(entry.blob().map(|blob| (blob.clone(), value.clone())));
+                }
             }
             prop_assert!(entry.key() == key && Str::view(entry.value()) == Some(&value));
             prop_assert_eq!((entry.expires_at(), entry.usage_stamp(), entry.marks()), (expiry, stamp, 0xa5));
         }
         drop(entry);
+        prop_assert!(blobs.iter().all(|(blob, then)| blob == then));
         prop_assert!(shares.iter().all(|shared| shared.value().type_name() == "string"));
     }
 }

@@ -1,6 +1,7 @@
 use rand::Rng;
 
 use super::Records;
+use crate::table::Table;
 use crate::{Element, ValueRef};
 
 /// What hashes, sets and sorted sets have in common.
@@ -40,15 +41,9 @@ impl<'a> ValueRef<'a> {
         }
     }
 
-    /// Starts loading the part of a large collection's table where a member with this hash belongs.
+    /// Starts loading members of large collections, each known by its hash.
     #[inline]
-    pub fn prefetch_member_bucket(self, hash: u64) {
-        self.records().inspect(|records| records.table.prefetch_bucket(hash));
-    }
-
-    /// Starts loading the member itself, once [`Self::prefetch_member_bucket`] has had time to work.
-    #[inline]
-    pub fn prefetch_member(self, hash: u64) {
-        self.records().inspect(|records| records.table.prefetch_item(hash));
+    pub fn prefetch_members(members: impl Iterator<Item = (Self, u64)>) {
+        Table::prefetch_items(members.filter_map(|(value, hash)| Some((&value.records()?.table, hash))));
     }
 }

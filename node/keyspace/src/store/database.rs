@@ -39,6 +39,8 @@ pub(super) struct Database {
     pub tally: Tally,
     /// The snapshots that have yet to finish with this database.
     pub walks: Vec<Walk>,
+    /// A table may have been left amid a resize, or due for one, since upkeep last began to look.
+    pub is_untidy: bool,
 }
 
 impl Database {
@@ -73,7 +75,9 @@ impl Database {
         if holds_extension(&entry) {
             self.list_as_extension(key, true);
         }
-        self.shards[slot].table.insert(key.hash(), entry);
+        let table = &mut self.shards[slot].table;
+        table.insert(key.hash(), entry);
+        self.is_untidy |= table.needs_resizing();
         self.group_lens[slot / SLOTS_PER_GROUP] += 1;
         self.len += 1;
         self.reschedule(key, Deadlines::NONE, deadlines);
@@ -81,8 +85,9 @@ impl Database {
 
     pub fn take(&mut self, key: Key<'_>) -> Option<Entry> {
         let slot = usize::from(key.slot());
-        let entry =
-            self.shards.get_mut(slot)?.table.remove(key.hash(), |entry| entry.key() == key.bytes())?;
+        let table = &mut self.shards.get_mut(slot)?.table;
+        let entry = table.remove(key.hash(), |entry| entry.key() == key.bytes())?;
+        self.is_untidy |= table.needs_resizing();
         self.group_lens[slot / SLOTS_PER_GROUP] -= 1;
         self.len -= 1;
         self.reschedule(key, Deadlines::of(&entry), Deadlines::NONE);
@@ -120,6 +125,7 @@ impl Database {
     pub fn replace_shard(&mut self, slot: u16, shard: Shard) -> Shard {
         let slot = usize::from(slot);
         let (len, tally) = (shard.table.len(), shard.schedule.tally());
+        self.is_untidy |= shard.table.needs_resizing();
         let old = std::mem::replace(&mut self.shards[slot], shard);
         for total in [&mut self.len, &mut self.group_lens[slot / SLOTS_PER_GROUP]] {
             *total = *total + len - old.table.len();

@@ -12,6 +12,7 @@ mod snapshot;
 mod tests;
 mod upkeep;
 
+use bytes::Bytes;
 use rand::Rng;
 
 use database::{Database, Shard, holds_extension};
@@ -23,9 +24,12 @@ use snapshot::Snapshots;
 pub use snapshot::{Record, Snapshot, SnapshotSink, TooManySnapshots};
 pub use upkeep::{Defragmenter, Sweep};
 
-use crate::table::Table;
+use crate::table::{Table, prefetch};
 use crate::usage::UsageClock;
 use crate::{Entry, Key, Layout, SlotSet, Tracking, Typed, Usage, Value};
+
+/// From this length on, sharing a string with requests and replies costs less than copying it.
+pub const MIN_BLOB_LEN: usize = 16 << 10;
 
 /// The key holds a value of another type.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -153,19 +157,14 @@ impl Keyspace {
         self.databases[db].get(key)
     }
 
-    /// The first of two steps that bring a key into the cache. Do each for a whole batch of keys.
+    /// Brings up to [`PREFETCH_WINDOW`](crate::PREFETCH_WINDOW) keys into the cache. Each step of the search is taken for all of
+    /// them before the next, so that the waits for memory overlap.
     #[inline]
-    pub fn prefetch_bucket(&self, db: usize, key: Key<'_>) {
-        if let Some(shard) = self.databases[db].shard(key.slot()) {
-            shard.table.prefetch_bucket(key.hash());
-        }
-    }
-
-    #[inline]
-    pub fn prefetch_entry(&self, db: usize, key: Key<'_>) {
-        if let Some(shard) = self.databases[db].shard(key.slot()) {
-            shard.table.prefetch_item(key.hash());
-        }
+    pub fn prefetch<'k>(&self, db: usize, keys: impl Iterator<Item = Key<'k>> + Clone) {
+        let database = &self.databases[db];
+        keys.clone().filter_map(|key| database.shard(key.slot())).for_each(|shard| prefetch(shard));
+        let searches = keys.filter_map(|key| Some((&database.shard(key.slot())?.table, key.hash())));
+        Table::prefetch_items(searches);
     }
 
     /// The entry that a key's hash points to, without comparing names. Good only for prefetching.
@@ -267,10 +266,18 @@ impl Keyspace {
         value: &[u8],
         expiry: impl Into<Expiry>,
     ) -> bool {
+        if value.len() >= MIN_BLOB_LEN {
+            return self.insert_blob(db, key, Bytes::copy_from_slice(value), expiry.into());
+        }
         let overwrite = |entry: &mut Entry, expires_at| entry.overwrite(value, expires_at);
         self.store(db, key, expiry.into(), overwrite, |expires_at| {
             Entry::string(key.bytes(), value, expires_at)
         })
+    }
+
+    /// Stores a string without copying it, and returns whether it replaced a value.
+    pub fn insert_blob(&mut self, db: usize, key: Key<'_>, blob: Bytes, expiry: Expiry) -> bool {
+        self.store(db, key, expiry, |_, _| false, |expires_at| Entry::of_blob(key.bytes(), blob, expires_at))
     }
 
     #[inline]
@@ -360,6 +367,8 @@ impl Keyspace {
 
     pub fn swap(&mut self, first: usize, second: usize) {
         self.databases.swap(first, second);
+        // Upkeep may be half-way through either.
+        [first, second].into_iter().for_each(|db| self.databases[db].is_untidy = true);
     }
 
     /// Empties a database, and returns how many keys it held.

@@ -90,12 +90,14 @@ impl Keyspace {
         const SLOTS_PER_STEP: usize = 256;
         const RESIZE_STEPS: usize = 32;
         const MARKS_PER_STEP: usize = 1024;
-        let shards = &mut self.databases[sweep.db].shards;
+        let Database { shards, is_untidy, .. } = &mut self.databases[sweep.db];
+        let shards = if sweep.cursor != 0 || std::mem::take(is_untidy) { &mut shards[..] } else { &mut [] };
         let end = shards.len().min(sweep.cursor as usize + SLOTS_PER_STEP);
         let window = shards.get_mut(sweep.cursor as usize..end).unwrap_or_default();
         let resizing = window.iter_mut().find(|shard| shard.table.needs_resizing());
         let is_resizing =
             resizing.map(|shard| (0..RESIZE_STEPS).for_each(|_| shard.table.resize_step())).is_some();
+        *is_untidy |= is_resizing;
         if !is_resizing {
             let cursor = if end == shards.len() { 0 } else { end as u64 };
             sweep.move_to(cursor, self.db_count());

@@ -86,6 +86,12 @@ impl<T> Bucket<T> {
         None
     }
 
+    /// Looks in this bucket alone, and reads no item.
+    #[inline]
+    pub fn first_with(&self, tag: u8) -> Option<&T> {
+        self.item(self.search(tag, &mut |_| true)?)
+    }
+
     #[inline]
     pub fn find(&self, tag: u8, mut wanted: impl FnMut(&T) -> bool) -> Option<&T> {
         let mut bucket = self;

@@ -10,9 +10,13 @@ mod bucket;
 mod tests;
 
 use rand::Rng;
+use smallvec::SmallVec;
 
 pub use bucket::prefetch;
 use bucket::{Bucket, Chain, WIDTH, tag_of};
+
+/// How many items are fetched from memory together. More would push each other out of the cache.
+pub const PREFETCH_WINDOW: usize = 32;
 
 /// The table grows beyond this many items for each bucket, and shrinks below `MIN_LOAD`.
 const MAX_LOAD: usize = WIDTH;
@@ -160,19 +164,31 @@ impl<T: Item> Table<T> {
         Some(item)
     }
 
-    /// Starts loading the bucket for `hash`.
+    /// Starts loading the items that these hashes probably mean, each in its table: first every bucket,
+    /// then the buckets that those link to and the items. It takes [`PREFETCH_WINDOW`] of them at most.
     #[inline]
-    pub fn prefetch_bucket(&self, hash: u64) {
-        if let Some(bucket) = self.bucket(position(hash)) {
-            prefetch(bucket);
-        }
-    }
-
-    /// Reads the bucket for `hash`, and starts loading the item that it probably means.
-    #[inline]
-    pub fn prefetch_item(&self, hash: u64) {
-        if let Some(item) = self.get(hash, |_| true) {
-            item.prefetch();
+    pub fn prefetch_items<'a>(searches: impl Iterator<Item = (&'a Self, u64)>)
+    where
+        T: 'a,
+    {
+        let mut pending: SmallVec<[(&Bucket<T>, u8); PREFETCH_WINDOW]> = searches
+            .take(PREFETCH_WINDOW)
+            .filter_map(|(table, hash)| Some((table.bucket(position(hash))?, tag_of(hash))))
+            .inspect(|(bucket, _)| prefetch(*bucket))
+            .collect();
+        while !pending.is_empty() {
+            let mut linked = 0;
+            for index in 0..pending.len() {
+                let (bucket, tag) = pending[index];
+                if let Some(item) = bucket.first_with(tag) {
+                    item.prefetch();
+                } else if let Some(next) = bucket.next() {
+                    prefetch(next);
+                    pending[linked] = (next, tag);
+                    linked += 1;
+                }
+            }
+            pending.truncate(linked);
         }
     }
 

@@ -1,14 +1,12 @@
 //! Runs the master's stream against the data.
 
 use picket_commands::{Args, HashedKey};
-use picket_keyspace::Key;
+use picket_keyspace::{Key, PREFETCH_WINDOW};
 use picket_proto::resp::{Limits, ProtocolError, RequestParser, Span};
 
 use crate::client::{ClientId, Kind};
 use crate::server::Server;
 
-/// How many commands' keys are fetched from memory together.
-const PREFETCH_WINDOW: usize = 32;
 const KEPT_BYTES: usize = 1 << 20;
 
 /// A master's values were accepted there, so no setting here may refuse them.
@@ -105,8 +103,7 @@ impl Applier {
         }
         let (keyspace, db) = (server.db.keyspace(), server.clients[self.client].db);
         let keys = self.window.iter().map(|command| Key::from_parts(&[], command.key.slot, command.key.hash));
-        keys.clone().for_each(|key| keyspace.prefetch_bucket(db, key));
-        keys.for_each(|key| keyspace.prefetch_entry(db, key));
+        keyspace.prefetch(db, keys);
         Ok(())
     }
 }

@@ -57,3 +57,26 @@ fn only_large_values_go_to_the_collector() {
     keyspace.flush(0, Free::Lazily);
     assert_eq!(collected.try_iter().collect::<Vec<_>>(), [1, 9]);
 }
+
+#[test]
+fn tidying_finishes_every_resize_and_then_reads_no_slot() {
+    let mut keyspace = numbered(Layout::PerSlot, 0, |_| None);
+    let mut sweep = Sweep::default();
+    let mut tidy =
+        |keyspace: &mut Keyspace| (1..).find(|_| !keyspace.tidy(&mut sweep) && sweep.is_at_start()).unwrap();
+    for tag in 0..4 {
+        let name = |number: usize| format!("{{{tag}}}{number}");
+        let slot = usize::from(Key::new(name(0).as_bytes(), Layout::PerSlot).slot());
+        let is_resizing = |keyspace: &Keyspace| keyspace.databases[0].shards[slot].table.needs_resizing();
+        for number in 0.. {
+            keyspace.insert_string(0, Key::new(name(number).as_bytes(), Layout::PerSlot), b"", Expiry::Never);
+            if number > 5000 && is_resizing(&keyspace) {
+                break;
+            }
+        }
+        tidy(&mut keyspace);
+        assert!(!is_resizing(&keyspace));
+    }
+    tidy(&mut keyspace);
+    assert_eq!(tidy(&mut keyspace), keyspace.db_count());
+}
