@@ -108,6 +108,7 @@ pub fn reset_stats(server: &mut Server) {
 pub fn tick(server: &mut Server) {
     cluster::tick(server);
     crate::http::tick(server);
+    memory::tick(server);
     migration::tick(server);
     persistence::tick(server);
     replication::tick(server);

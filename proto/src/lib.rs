@@ -1,5 +1,6 @@
 //! What Picket's programs share: RESP, key slots, and the syntax of numbers, globs and configuration.
 
+pub mod beat;
 pub mod coalescing;
 pub mod config;
 pub mod glob;

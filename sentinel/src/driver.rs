@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use picket_control::{Address, Change, Topology};
+use picket_proto::beat;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep_until};
@@ -72,7 +73,8 @@ pub async fn run(sentinel: Arc<Sentinel>) {
             () = sleep_until(next_tick) => {
                 driver.check_group();
                 driver.step(Input::Tick);
-                next_tick = Instant::now() + lock(&driver.sentinel.machine).tick_interval();
+                let wait = beat::until_next(driver.sentinel.now(), lock(&driver.sentinel.machine).tick_interval());
+                next_tick = Instant::now() + wait;
             }
         }
     }
@@ -122,7 +124,7 @@ impl Driver {
 
     fn step(&self, input: Input) {
         let (sentinel, mut outputs) = (&self.sentinel, Vec::new());
-        lock(&sentinel.machine).step(sentinel.started.elapsed(), input, &mut outputs);
+        lock(&sentinel.machine).step(sentinel.now(), input, &mut outputs);
         for output in outputs {
             match output {
                 Output::Ping => self.ping.send_replace(()),

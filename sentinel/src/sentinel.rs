@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 use picket_control::ClusterId;
 use picket_control::transport::{self, Security};
+use picket_proto::beat;
 use picket_proto::tls::Tls;
 use tokio::signal::unix::{SignalKind, signal};
 use tonic::service::Routes;
@@ -29,9 +30,15 @@ pub struct Sentinel {
     pub monitor: Monitor,
     pub hub: Hub,
     pub started: Instant,
+    started_unix: Duration,
 }
 
 impl Sentinel {
+    /// The machine's time. It is monotonic, and close to Unix time, so that all sentinels ping together.
+    pub fn now(&self) -> Duration {
+        self.started_unix + self.started.elapsed()
+    }
+
     /// Whether its topology can be handed out as the present one: it follows a leader, and is on
     /// the larger side of any partition.
     pub fn is_current(&self) -> bool {
@@ -73,14 +80,16 @@ pub async fn serve(config: Config) -> anyhow::Result<()> {
         quorum: config.quorum,
         busy_limit: config.busy_limit,
     };
+    let (started, started_unix) = (Instant::now(), beat::unix_time());
     let sentinel = Arc::new(Sentinel {
-        machine: Mutex::new(Machine::new(Duration::ZERO, settings, consensus.topology())),
+        machine: Mutex::new(Machine::new(started_unix, settings, consensus.topology())),
         monitor: Monitor::open(&config, tls.clone(), &consensus.topology())?,
         config,
         security: security.clone(),
         consensus: Arc::clone(&consensus),
         hub: Hub::default(),
-        started: Instant::now(),
+        started,
+        started_unix,
     });
 
     web::start(&sentinel)?;

@@ -28,7 +28,7 @@ struct Round {
 
 impl DefragCycle {
     pub fn new(now: Instant) -> Self {
-        Self { pace: Pace { due: now }, round: None, moved: 0, left_in_place: 0, time_spent: Duration::ZERO }
+        Self { pace: Pace::new(now), round: None, moved: 0, left_in_place: 0, time_spent: Duration::ZERO }
     }
 
     /// Zero between rounds.

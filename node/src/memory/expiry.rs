@@ -20,7 +20,7 @@ pub struct ExpiryCycle {
 impl ExpiryCycle {
     pub fn new(now: Instant) -> Self {
         Self {
-            pace: Pace { due: now },
+            pace: Pace::new(now),
             is_on: true,
             stale_share: 0.0,
             slices_used_up: 0,

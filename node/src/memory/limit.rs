@@ -27,7 +27,7 @@ pub struct Eviction {
 
 impl Eviction {
     pub fn new(now: Instant) -> Self {
-        Self { pace: Pace { due: now }, evictor: None, victim: KeyList::default(), is_full: false }
+        Self { pace: Pace::new(now), evictor: None, victim: KeyList::default(), is_full: false }
     }
 
     pub fn set_policy(&mut self, policy: Policy) {

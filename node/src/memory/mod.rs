@@ -52,7 +52,7 @@ impl Memory {
             expiry: ExpiryCycle::new(now),
             eviction: Eviction::new(now),
             defrag: DefragCycle::new(now),
-            tidy_pace: Pace { due: now },
+            tidy_pace: Pace::new(now),
             tidy_sweep: Sweep::default(),
             next_due: now,
             backlog: Arc::default(),
@@ -98,6 +98,15 @@ pub fn reset_stats(server: &mut Server) {
     (expiry.stale_share, expiry.slices_used_up, expiry.time_spent) = (0.0, 0, Duration::ZERO);
     (defrag.moved, defrag.left_in_place, defrag.time_spent) = (0, 0, Duration::ZERO);
     backlog.objects_freed.store(0, Relaxed);
+}
+
+pub fn tick(server: &mut Server) {
+    let (now, next_tick) = (server.clock.now(), server.next_tick());
+    let Memory { expiry, eviction, defrag, tidy_pace, next_due, .. } = &mut server.memory;
+    for pace in [&mut expiry.pace, &mut eviction.pace, &mut defrag.pace, tidy_pace] {
+        pace.tick(now, next_tick);
+        *next_due = pace.due.min(*next_due);
+    }
 }
 
 /// Runs one slice of each job that is due. Call it every turn.

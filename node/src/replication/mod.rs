@@ -197,6 +197,7 @@ pub fn tick(server: &mut Server) {
     }
     server.replication.has_asked_to_stop &= server.is_stopping();
     master::check_timeouts(server);
+    shard::tick(server);
     failover::proceed(server);
 }
 

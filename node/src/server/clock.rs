@@ -1,7 +1,8 @@
 //! The time as the executor last read it: once per batch, and once after each command.
 
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
+use picket_proto::beat::unix_time;
 use rustix::time::{ClockId, clock_gettime};
 
 pub struct Clock {
@@ -30,7 +31,7 @@ impl Clock {
 
     /// Unix time is derived from the monotonic clock in between. This picks up any step that it has made.
     pub fn follow_wall_clock(&mut self) {
-        let unix = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let unix = unix_time();
         self.base_unix_ns = (unix.as_nanos() as u64).saturating_sub(self.advance() - self.base_ns);
     }
 

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use picket_proto::beat;
 use picket_proto::coalescing::thread_cpu_time;
 
 use super::Server;
@@ -107,7 +108,8 @@ impl Server {
 
     fn tick(&mut self) {
         let now = self.clock.now();
-        self.schedule.tick = now + Duration::from_secs(1) / self.config.server.hz;
+        self.schedule.tick =
+            now + beat::until_next(self.clock.unix(), Duration::from_secs(1) / self.config.server.hz);
         self.clock.follow_wall_clock();
         if now >= self.schedule.slow_tick {
             self.schedule.slow_tick = now + SLOW_TICK;

@@ -19,6 +19,7 @@ use std::time::Duration;
 use picket_control::api::Vitals;
 use picket_control::topology::Policy;
 use picket_control::{Change, ClusterId, Epoch, Incarnation, NodeId, ShardId, Topology};
+use picket_proto::beat;
 
 use self::detector::{Detector, Health, Signal};
 use self::events::Event;
@@ -183,8 +184,7 @@ impl Machine {
         self.votes.expire(self.now, self.ping_interval() * 4);
         self.signal_all(Signal::Tick, out);
         if self.now >= self.next_ping {
-            // Half a tick early, or jitter would push every other round to the tick after.
-            self.next_ping = self.now + self.ping_interval() - self.tick_interval() / 2;
+            self.next_ping = self.now + beat::until_next(self.now, self.ping_interval());
             out.extend([Output::Ping, self.ballot()]);
         }
     }

@@ -55,6 +55,8 @@ pub(super) struct Master {
     /// A write has missed its deadline. Nothing more runs until it commits.
     overdue: bool,
     stalled_since: Option<Duration>,
+    /// As of the last input, which every command would otherwise work out again.
+    may_serve_until: Option<Instant>,
     switch: Switch,
     proposal: Option<(Change, Duration)>,
 }
@@ -74,6 +76,7 @@ impl Master {
             committed: 0,
             overdue: false,
             stalled_since: None,
+            may_serve_until: None,
             switch: Switch::None,
             proposal: None,
         }
@@ -105,7 +108,16 @@ impl Master {
         if self.serve_from > last_seen { regular.min(self.serve_from) } else { regular }
     }
 
+    #[inline]
     pub fn admission(&self, now: Instant) -> Admission {
+        if self.may_serve_until.is_some_and(|until| now < until) {
+            Admission::Serve
+        } else {
+            self.work_out_admission(now)
+        }
+    }
+
+    fn work_out_admission(&self, now: Instant) -> Admission {
         if self.may_serve(now) {
             Admission::Serve
         } else if self.overdue
@@ -200,8 +212,12 @@ impl Master {
                 actions.push_back(Action::Propose(change));
             }
         }
+        let may_serve = self.may_serve(now);
         self.stalled_since =
-            if self.may_serve(now) { None } else { self.stalled_since.or(Some(self.timeline.awake())) };
+            if may_serve { None } else { self.stalled_since.or(Some(self.timeline.awake())) };
+        let promotable = self.replicas.values().filter(|replica| replica.is_promotable());
+        let expiries = promotable.filter_map(Replica::lease_expiry);
+        self.may_serve_until = may_serve.then(|| expiries.fold(now + self.view.lease, Instant::min));
     }
 
     fn review_learners(&mut self, now: Instant) {

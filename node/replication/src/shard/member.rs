@@ -91,6 +91,7 @@ impl Member {
     }
 
     /// `now` must have been read after the command was received.
+    #[inline]
     pub fn admission(&self, now: Instant) -> Admission {
         match &self.role {
             Role::Master(master) => master.admission(now),

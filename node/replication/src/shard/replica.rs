@@ -72,6 +72,10 @@ impl Replica {
         self.standing >= Standing::Proposed
     }
 
+    pub fn lease_expiry(&self) -> Option<Instant> {
+        self.lease_expiry
+    }
+
     pub fn has_lease(&self, now: Instant) -> bool {
         self.lease_expiry.is_some_and(|expiry| now < expiry)
     }

@@ -6,6 +6,7 @@ use picket_control::api::leases_client::LeasesClient;
 use picket_control::api::leases_server::{Leases, LeasesServer};
 use picket_control::api::{LeaseGrant, LeaseRequest};
 use picket_control::transport;
+use picket_proto::beat;
 use picket_replication::shard::{Event, Grantor, Lease, Process, Reign, renewal_interval};
 use tokio::task::JoinHandle;
 use tokio::time::{sleep_until, timeout};
@@ -55,9 +56,11 @@ pub fn start_renewal(server: &Server, replica: Process) -> Option<Renewal> {
         (cluster.topology().nodes.get(&replica.node)?.address.clone(), cluster.security().clone());
     Some(Renewal(server.runtime.spawn(async move {
         let mut client = LeasesClient::new(transport::channel(&address, &security));
-        let mut was_granted = true;
+        let (mut was_granted, mut last_grant) = (true, None::<Lease>);
         loop {
             let lease = Lease { requested_at: Instant::now(), length: *length.borrow() };
+            let due =
+                lease.requested_at + beat::until_next(beat::unix_time(), renewal_interval(lease.length));
             let request = LeaseRequest {
                 node_id: replica.node.to_string(),
                 incarnation: replica.incarnation,
@@ -67,14 +70,23 @@ pub fn start_renewal(server: &Server, replica: Process) -> Option<Renewal> {
             let outcome = timeout(lease.length, client.renew(request)).await;
             let outcome = outcome.unwrap_or_else(|_| Err(Status::deadline_exceeded("no answer")));
             match &outcome {
-                Ok(_) => executor.run(move |server| granted(server, replica, reign, lease)),
+                Ok(_) => {
+                    let tell = move |server: &mut Server| granted(server, replica, reign, lease);
+                    // While the last lease has long to run, nothing waits for this one.
+                    let is_early = |last: Lease| last.requested_at.elapsed() < last.length / 2;
+                    if last_grant.replace(lease).is_some_and(is_early) {
+                        executor.run_when_awake(tell);
+                    } else {
+                        executor.run(tell);
+                    }
+                }
                 Err(status) if was_granted => {
                     tracing::warn!("No lease from {address}: {}", transport::describe(status))
                 }
                 Err(_) => {}
             }
             was_granted = outcome.is_ok();
-            sleep_until((lease.requested_at + renewal_interval(lease.length)).into()).await;
+            sleep_until(due.into()).await;
         }
     })))
 }

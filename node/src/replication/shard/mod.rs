@@ -178,6 +178,13 @@ pub(super) fn step(server: &mut Server, event: Event) {
     drive(server, |shard, now, _| shard.member.step(now, event));
 }
 
+/// The member's timer then falls due with the next tick, and needs no wake-up of its own.
+pub(super) fn tick(server: &mut Server) {
+    if server.replication.shard.as_ref().is_some_and(|shard| shard.member.next_tick().is_some()) {
+        step(server, Event::Tick);
+    }
+}
+
 pub(super) fn before_flush(server: &mut Server) {
     if server.replication.shard.as_ref().is_some_and(|shard| shard.is_behind) {
         topology_changed(server);
