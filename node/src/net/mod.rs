@@ -242,7 +242,13 @@ fn spawn_io_thread(number: usize, mut io: IoLoop, executor: Arc<Mailbox<Batch>>)
             if let Some(mut batch) = free.pop_if(|_| io.has_work()) {
                 io.fill(&mut batch);
                 batch.sent_buffers.append(&mut io.sent_buffers);
-                if batch.runs.is_empty() { free.push(batch) } else { executor.post(batch) }
+                if batch.runs.is_empty() {
+                    // Blank lines take room, and are no requests.
+                    batch.clear();
+                    free.push(batch);
+                } else {
+                    executor.post(batch);
+                }
             }
         }
     })?;

@@ -20,6 +20,15 @@ fn pipelines_keep_their_order_across_many_clients() {
 }
 
 #[test]
+fn any_number_of_blank_lines_is_passed_over() {
+    in_both_modes(Launch::node, |node| {
+        let mut client = node.client();
+        client.send_raw("\r\n*0\r\n".repeat(200_000));
+        client.check("PING", "PONG");
+    });
+}
+
+#[test]
 fn values_of_every_size_arrive_whole() {
     in_both_modes(Launch::node, |node| {
         let mut client = node.client();
