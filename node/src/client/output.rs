@@ -199,18 +199,20 @@ impl Server {
         outcome
     }
 
-    /// Hands a reply over as far as its last inset. One that must wait, or follow a push, gets copies instead.
+    /// Hands a reply over as far as its last inset. One that must wait, follow a push, or never be sent, gets
+    /// copies instead.
     #[inline(never)]
     fn place_insets(&mut self, id: ClientId, buffer: &mut Vec<u8>, insets: Vec<Inset>, offsets: Offsets) {
-        let output = self
-            .clients
-            .get_mut(id)
-            .filter(|client| client.socket.is_some())
-            .map(|client| &mut client.output);
-        let may_go = |output: &&mut Output| {
-            offsets == Offsets::default() && !output.is_held() && output.ahead_of_reply == 0
+        let len = buffer.len() + insets.iter().map(|inset| inset.bytes.len()).sum::<usize>();
+        let may_go = |client: &&mut Client| {
+            let limit = self.config.clients.output_limits.of(client).hard;
+            let waits =
+                offsets != Offsets::default() || client.output.is_held() || client.output.ahead_of_reply > 0;
+            client.socket.is_some() && !waits && (limit == 0 || client.unsent_bytes() + len < limit)
         };
-        let Some(output) = output.filter(may_go) else { return copy_insets(buffer, insets) };
+        let Some(Client { output, .. }) = self.clients.get_mut(id).filter(may_go) else {
+            return copy_insets(buffer, insets);
+        };
         let mut from = 0;
         for Inset { position, bytes } in insets {
             output.handed += (position - from + bytes.len()) as u64;

@@ -93,5 +93,26 @@ fn unread_replies_count_towards_the_output_limit() {
     let mut client = node.client();
     client.ok(["SET", "key", &text(MB, 0)]);
     client.send(format!("MGET{}", " key".repeat(50)));
-    node.wait_for_info("client_output_buffer_limit_disconnections", 1);
+    assert!(client.wait_for_close().is_empty(), "part of a reply that passes the limit was sent");
+
+    let mut client = node.client();
+    client.send_raw("GET key\r\n".repeat(50));
+    node.wait_for_info("client_output_buffer_limit_disconnections", 2);
+}
+
+#[test]
+fn a_save_holds_the_strings_of_its_instant() {
+    let mut node = Launch::node().set("save", "").start();
+    let mut client = node.client();
+    let values = [
+        ("replaced", text(MB, 0)),
+        ("edited", text(MB, 1)),
+        ("kept", text(MB, 2)),
+        ("less", text(20_000, 3)),
+    ];
+    values.iter().for_each(|(key, value)| client.ok(["SET", key, value]));
+    client.pipeline(["BGSAVE", "SET replaced new", "SETRANGE edited 0 new"]);
+    node.wait_for_info("rdb_saves", 1);
+    node.restart();
+    assert!(values.iter().all(|(key, value)| node.call(["GET", key]) == *value));
 }

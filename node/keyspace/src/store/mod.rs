@@ -248,6 +248,12 @@ impl Keyspace {
 
     /// Stores a value, and returns whether it replaced one.
     pub fn insert(&mut self, db: usize, key: Key<'_>, value: Value, expiry: impl Into<Expiry>) -> bool {
+        let value = match value {
+            Value::String(text) if text.len() >= MIN_BLOB_LEN => {
+                return self.insert_blob(db, key, text.into(), expiry.into());
+            }
+            value => value,
+        };
         self.store(
             db,
             key,

@@ -10,6 +10,8 @@ use std::collections::VecDeque;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use super::database::{Database, Shard};
 use super::garbage::Disposal;
 use super::{Free, Keyspace};
@@ -35,12 +37,17 @@ pub struct Record<'a> {
 /// Receives each key of a snapshot once, in no promised order, from steps and from writes.
 ///
 /// One collection at a time is open between `begin` and `end`. Other keys can arrive meanwhile, through
-/// `whole` and `shared`.
+/// `whole`, `shared` and `blob`.
 pub trait SnapshotSink: Any + Send {
     fn whole(&mut self, record: Record<'_>, value: ValueRef<'_>);
 
     /// A large value, as a copy that another thread can read at leisure.
     fn shared(&mut self, record: Record<'_>, value: Value);
+
+    /// A large string, which can be kept without a copy.
+    fn blob(&mut self, record: Record<'_>, blob: &Bytes) {
+        self.whole(record, ValueRef::String(blob));
+    }
 
     fn begin(&mut self, record: Record<'_>, outline: Outline);
     fn piece(&mut self, piece: Piece<'_>);
@@ -109,7 +116,11 @@ impl Lane {
         let record = Record { db, slot, key: &[], expires_at: entry.expires_at(), usage: clock.usage(entry) };
         match entry.value_mut().map_or(Capture::Whole, ValueMut::capture) {
             Capture::Whole => {
-                sink.whole(Record { key: entry.key(), ..record }, entry.value());
+                let record = Record { key: entry.key(), ..record };
+                match entry.blob() {
+                    Some(blob) => sink.blob(record, blob),
+                    None => sink.whole(record, entry.value()),
+                }
                 return entry.value().free_effort() + entry.memory_usage() / BYTES_PER_ELEMENT;
             }
             Capture::Copy(copy) => sink.shared(Record { key: entry.key(), ..record }, copy),

@@ -4,11 +4,12 @@ use std::io;
 use std::sync::Arc;
 use std::sync::mpsc::Sender;
 
+use bytes::Bytes;
 use picket_keyspace::{Outline, Piece, Record, SnapshotSink, Usage, Value, ValueRef};
 use picket_rdb::{Encoder, KeyHeader, Version};
 
 use super::Backlog;
-use super::packing::{CHUNK_BYTES, Message, SharedKey};
+use super::packing::{CHUNK_BYTES, Message, SharedKey, SharedValue};
 
 pub struct Feed {
     keys: Encoder,
@@ -58,6 +59,11 @@ impl Feed {
         self.send(Message::Pieces { chunk, is_last });
     }
 
+    fn send_shared(&mut self, record: Record<'_>, value: SharedValue) {
+        let KeyHeader { db, name, expires_at, usage } = self.header(record);
+        self.send(Message::Shared(Box::new(SharedKey { db, name: name.to_vec(), expires_at, usage, value })));
+    }
+
     fn header<'a>(&self, record: Record<'a>) -> KeyHeader<'a> {
         let usage =
             Some(record.usage).filter(|usage| self.keeps_idle_times || matches!(usage, Usage::Frequency(_)));
@@ -74,8 +80,15 @@ impl SnapshotSink for Feed {
     }
 
     fn shared(&mut self, record: Record<'_>, value: Value) {
-        let KeyHeader { db, name, expires_at, usage } = self.header(record);
-        self.send(Message::Shared(Box::new(SharedKey { db, name: name.to_vec(), expires_at, usage, value })));
+        self.send_shared(record, SharedValue::Chunked(value));
+    }
+
+    fn blob(&mut self, record: Record<'_>, blob: &Bytes) {
+        if blob.len() < CHUNK_BYTES {
+            self.whole(record, ValueRef::String(blob));
+        } else {
+            self.send_shared(record, SharedValue::Blob(blob.clone()));
+        }
     }
 
     fn begin(&mut self, record: Record<'_>, outline: Outline) {

@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
 
-use picket_keyspace::{Usage, Value};
+use bytes::Bytes;
+use picket_keyspace::{Usage, Value, ValueRef};
 use picket_rdb::{Chunk, Encoder, KeyHeader, Packer, Trailer, Version};
 use rustix::fs::{Advice, fadvise};
 use tempfile::NamedTempFile;
@@ -41,15 +42,24 @@ pub struct SharedKey {
     pub name: Vec<u8>,
     pub expires_at: Option<u64>,
     pub usage: Option<Usage>,
-    pub value: Value,
+    pub value: SharedValue,
+}
+
+pub enum SharedValue {
+    Chunked(Value),
+    Blob(Bytes),
 }
 
 impl Message {
     pub fn weight(&self) -> u64 {
         match self {
             Self::Keys(chunk) | Self::Pieces { chunk, .. } => chunk.len() as u64,
-            // It shares its memory, but the walk should not run far ahead of its encoding.
-            Self::Shared(_) => 16 << 10,
+            Self::Shared(key) => match &key.value {
+                // It shares its memory, but the walk should not run far ahead of its encoding.
+                SharedValue::Chunked(_) => 16 << 10,
+                // One write leaves the snapshot its only owner.
+                SharedValue::Blob(blob) => blob.len() as u64,
+            },
             Self::Finish | Self::Drained | Self::Abort(_) => 0,
         }
     }
@@ -118,7 +128,11 @@ impl Packing {
     fn encode(&self, key: &SharedKey, mut write: impl FnMut(Chunk) -> io::Result<()>) -> io::Result<()> {
         let header = KeyHeader { db: key.db, name: &key.name, expires_at: key.expires_at, usage: key.usage };
         let (mut encoder, mut written) = (Encoder::new(self.version), Ok(()));
-        encoder.large_key(header, key.value.as_ref(), &mut |chunk| {
+        let value = match &key.value {
+            SharedValue::Chunked(value) => value.as_ref(),
+            SharedValue::Blob(blob) => ValueRef::String(blob),
+        };
+        encoder.large_key(header, value, &mut |chunk| {
             if chunk.len() >= CHUNK_BYTES {
                 let chunk = std::mem::take(chunk);
                 if written.is_ok() {
