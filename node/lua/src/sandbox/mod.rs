@@ -118,6 +118,8 @@ fn repair_standard_library(stack: &mut Stack<'_>, globals: Slot) {
         stack.set_field(library, name);
         stack.pop(2);
     }
+    stack.push_pcall();
+    stack.set_field(globals, "pcall");
     set_functions(stack, globals, &[("loadstring", standard::loadstring)]);
     stack.push_field(globals, "math");
     set_functions(stack, stack.top(), &[("random", standard::random), ("randomseed", standard::randomseed)]);

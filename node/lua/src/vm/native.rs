@@ -156,6 +156,24 @@ pub unsafe extern "C-unwind" fn call_guarded(lua: *mut lua_State) -> c_int {
     }
 }
 
+/// `pcall`. Lua's own pushes its flag after the results, which may have filled the frame.
+///
+/// # Safety
+/// Called by Lua.
+pub unsafe extern "C-unwind" fn call_protected(lua: *mut lua_State) -> c_int {
+    // SAFETY: a new frame has room for the flag, and for another beside the one value of an error.
+    unsafe {
+        ffi::luaL_checkany(lua, 1);
+        ffi::lua_pushboolean(lua, 1);
+        ffi::lua_insert(lua, 1);
+        if ffi::lua_pcall(lua, ffi::lua_gettop(lua) - 2, ffi::LUA_MULTRET, 0) != ffi::LUA_OK {
+            ffi::lua_pushboolean(lua, 0);
+            ffi::lua_replace(lua, 1);
+        }
+        ffi::lua_gettop(lua)
+    }
+}
+
 /// # Safety
 /// `lua` is a live thread of a [`super::Vm`].
 pub unsafe fn tick_every(lua: *mut lua_State, instructions: c_int) {

@@ -216,6 +216,11 @@ impl<'frame> Stack<'frame> {
         }
     }
 
+    pub fn push_pcall(&mut self) {
+        // SAFETY: `grow` checked for room, and the function has no upvalues.
+        unsafe { ffi::lua_pushcclosure(self.grow(), native::call_protected, 0) };
+    }
+
     pub fn push_bound_value(&mut self) -> Slot {
         // SAFETY: there is room, and a function is running, whose upvalue Lua looks up.
         unsafe {

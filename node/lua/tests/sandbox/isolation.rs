@@ -118,3 +118,17 @@ fn no_script_outlives_a_kill() {
         assert_eq!(eval_in(&mut scripts, "for i = 1, 1e5 do end return 1"), ":1");
     }
 }
+
+/// An unoptimised build has Lua assert that no C function pushes past its frame.
+#[test]
+fn a_protected_call_passes_on_any_number_of_results() {
+    let source = "
+        for count = 0, 100 do
+          local function many() return unpack({}, 1, count) end
+          assert(select('#', pcall(many)) == count + 1 and select('#', xpcall(many, type)) == count + 1)
+          assert(select('#', coroutine.resume(coroutine.create(many))) == count + 1)
+        end
+        return {pcall(error, 'cause', 0)}";
+    assert_eq!(eval_in(&mut Scripts::default(), source), "*2 _ $5 cause");
+    assert_failures(&[("pcall()", "bad argument #1 to 'pcall' (value expected)")]);
+}
